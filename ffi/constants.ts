@@ -1,0 +1,125 @@
+/** Linux's numbers. A test compares each with the C headers of the machine it runs on. */
+
+const ARM64: boolean = process.arch === "arm64";
+
+export const EPERM = 1;
+export const ENOENT = 2;
+export const EINTR = 4;
+export const EIO = 5;
+export const ENXIO = 6;
+export const EAGAIN = 11;
+export const ENOMEM = 12;
+export const EACCES = 13;
+export const EBUSY = 16;
+export const EEXIST = 17;
+export const ENOTDIR = 20;
+export const EISDIR = 21;
+export const EINVAL = 22;
+export const ENOSPC = 28;
+export const ESPIPE = 29;
+export const EROFS = 30;
+export const ENOSYS = 38;
+export const ENODATA = 61;
+export const EBADMSG = 74;
+export const EOVERFLOW = 75;
+export const EILSEQ = 84;
+export const ENOTCONN = 107;
+export const ETIMEDOUT = 110;
+export const EUCLEAN = 117;
+export const EREMOTEIO = 121;
+
+export const O_RDONLY = 0;
+export const O_WRONLY = 1;
+export const O_RDWR = 2;
+export const O_CREAT = 0o100;
+export const O_EXCL = 0o200;
+export const O_NOCTTY = 0o400;
+export const O_TRUNC = 0o1000;
+export const O_APPEND = 0o2000;
+export const O_NONBLOCK = 0o4000;
+export const O_DSYNC = 0o10000;
+export const O_DIRECT: number = ARM64 ? 0o200000 : 0o40000;
+export const O_DIRECTORY: number = ARM64 ? 0o40000 : 0o200000;
+export const O_NOFOLLOW: number = ARM64 ? 0o100000 : 0o400000;
+export const O_NOATIME = 0o1000000;
+export const O_SYNC = 0o4010000;
+
+export const F_GETFL = 3;
+export const F_SETFL = 4;
+export const F_SETPIPE_SZ = 1031;
+export const F_GETPIPE_SZ = 1032;
+export const PIPE_BUF = 4096;
+
+export const SEEK_SET = 0;
+export const SEEK_CUR = 1;
+export const SEEK_END = 2;
+export const SEEK_DATA = 3;
+export const SEEK_HOLE = 4;
+
+export const POLLIN = 1;
+export const POLLOUT = 4;
+
+export const AT_FDCWD = -100;
+export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const AT_EMPTY_PATH = 0x1000;
+export const STATX_BASIC_STATS = 0x7ff;
+export const RENAME_NOREPLACE = 1;
+
+export const S_IFMT = 0o170000;
+export const S_IFIFO = 0o010000;
+export const S_IFCHR = 0o020000;
+export const S_IFDIR = 0o040000;
+export const S_IFBLK = 0o060000;
+export const S_IFREG = 0o100000;
+
+export const PROT_READ = 1;
+export const PROT_WRITE = 2;
+export const MAP_PRIVATE = 2;
+export const MAP_ANONYMOUS = 0x20;
+export const MAP_NORESERVE = 0x4000;
+export const MADV_HUGEPAGE = 14;
+
+export const FALLOC_FL_KEEP_SIZE = 1;
+export const FALLOC_FL_PUNCH_HOLE = 2;
+export const POSIX_FADV_DONTNEED = 4;
+export const SYNC_FILE_RANGE_WRITE = 2;
+
+export const FIONREAD = 0x541b;
+export const TIOCGWINSZ = 0x5413;
+export const BLKROGET = 0x125e;
+export const BLKRRPART = 0x125f;
+export const BLKSSZGET = 0x1268;
+export const BLKZEROOUT = 0x127f;
+export const BLKGETSIZE64 = 0x80081272;
+
+export const SIGHUP = 1;
+export const SIGINT = 2;
+export const SIGQUIT = 3;
+export const SIGUSR1 = 10;
+export const SIGPIPE = 13;
+export const SIGTERM = 15;
+export const SIGURG = 23;
+export const SIG_BLOCK = 0;
+export const SIG_UNBLOCK = 1;
+
+// Older C libraries, musl above all, have no wrapper for these calls.
+export const SYS_statx: number = ARM64 ? 291 : 332;
+export const SYS_renameat2: number = ARM64 ? 276 : 316;
+export const SYS_tgkill: number = ARM64 ? 131 : 234;
+
+export const EXT4_SUPER_MAGIC = 0xef53;
+export const XFS_SUPER_MAGIC = 0x58465342;
+export const BTRFS_SUPER_MAGIC = 0x9123683e;
+export const F2FS_SUPER_MAGIC = 0xf2f52010;
+export const TMPFS_MAGIC = 0x01021994;
+export const OVERLAYFS_SUPER_MAGIC = 0x794c7630;
+export const PROC_SUPER_MAGIC = 0x9fa0;
+export const SYSFS_MAGIC = 0x62656572;
+export const DEBUGFS_MAGIC = 0x64626720;
+export const TRACEFS_MAGIC = 0x74726163;
+export const SECURITYFS_MAGIC = 0x73636673;
+export const SELINUX_MAGIC = 0xf97cff8c;
+export const CGROUP_SUPER_MAGIC = 0x27e0eb;
+export const CGROUP2_SUPER_MAGIC = 0x63677270;
+export const EFIVARFS_MAGIC = 0xde5e81e4;
+export const BINFMTFS_MAGIC = 0x42494e4d;

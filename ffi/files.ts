@@ -1,0 +1,121 @@
+/** Calls on paths, and what the kernel knows about a file. */
+import { read } from "bun:ffi";
+import { cString, textOf } from "./bytes.ts";
+import {
+  AT_EMPTY_PATH,
+  AT_FDCWD,
+  AT_SYMLINK_NOFOLLOW,
+  RENAME_NOREPLACE,
+  S_IFMT,
+  STATX_BASIC_STATS,
+  SYS_renameat2,
+  SYS_statx,
+} from "./constants.ts";
+import { checked, core, rare } from "./libc.ts";
+import { addressOf, struct } from "./memory.ts";
+
+export interface Stat {
+  /** One of the S_IF constants. */
+  readonly type: number;
+  readonly size: bigint;
+  readonly inode: bigint;
+  /** `major:minor` of the file system that holds the file. */
+  readonly holder: string;
+  /** `major:minor` of the device that the file stands for. */
+  readonly device: string;
+}
+
+/** `struct statx`, which unlike `struct stat` is the same on every architecture. */
+export const STATX = { bytes: 256, mode: 28, inode: 32, size: 40, device: 128, holder: 136 } as const;
+export const PASSWD = { uid: 16, gid: 20 } as const;
+
+const PATH_MAX = 4096;
+const reply = struct(STATX.bytes);
+
+/** Paths that `syscall` takes as bare addresses, which would not keep them from being collected. */
+const pinned: Uint8Array[] = [];
+
+function pin(slot: number, path: string): number {
+  const bytes = cString(path);
+  pinned[slot] = bytes;
+  return addressOf(bytes);
+}
+
+function deviceNumber(offset: number): string {
+  return `${reply.getUint32(offset, true)}:${reply.getUint32(offset + 4, true)}`;
+}
+
+function statx(fd: number, path: string, flags: number): Stat | number {
+  const into = addressOf(reply.bytes);
+  const result = checked(core.syscall(SYS_statx, fd, pin(0, path), flags, STATX_BASIC_STATS, into));
+  if (result < 0) return result;
+  return {
+    type: reply.getUint16(STATX.mode, true) & S_IFMT,
+    size: reply.getBigInt64(STATX.size, true),
+    inode: reply.getBigUint64(STATX.inode, true),
+    holder: deviceNumber(STATX.holder),
+    device: deviceNumber(STATX.device),
+  };
+}
+
+export function stat(path: string): Stat | number {
+  return statx(AT_FDCWD, path, 0);
+}
+
+export function lstat(path: string): Stat | number {
+  return statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW);
+}
+
+export function fstat(fd: number): Stat | number {
+  return statx(fd, "", AT_EMPTY_PATH);
+}
+
+/** The magic number of the file system, which is the first field of `struct statfs`. */
+export function fileSystemType(file: number | string): number {
+  const result = checked(
+    typeof file === "number" ? core.fstatfs(file, reply.bytes) : rare().statfs(cString(file), reply.bytes),
+  );
+  return result < 0 ? result : reply.getUint32(0, true);
+}
+
+export function open(path: string, flags: number, mode: number = 0o666): number {
+  return checked(core.open(cString(path), flags, mode));
+}
+
+export function unlink(path: string): number {
+  return checked(rare().unlink(cString(path)));
+}
+
+export function rename(from: string, to: string): number {
+  return checked(rare().rename(cString(from), cString(to)));
+}
+
+export function renameNoReplace(from: string, to: string): number {
+  return checked(core.syscall(SYS_renameat2, AT_FDCWD, pin(0, from), AT_FDCWD, pin(1, to), RENAME_NOREPLACE));
+}
+
+export function readlink(path: string): string | number {
+  const target = Buffer.alloc(PATH_MAX);
+  const length = checked(rare().readlink(cString(path), target, target.length));
+  return length < 0 ? length : textOf(target.subarray(0, length));
+}
+
+export function realpath(path: string): string | number {
+  const resolved = Buffer.alloc(PATH_MAX);
+  if (rare().realpath(cString(path), resolved) === null) return checked(-1);
+  return textOf(resolved.subarray(0, resolved.indexOf(0)));
+}
+
+export interface Owner {
+  readonly uid: number;
+  readonly gid: number;
+}
+
+export function fchown(fd: number, owner: Owner): number {
+  return checked(rare().fchown(fd, owner.uid, owner.gid));
+}
+
+export function userNamed(name: string): Owner | undefined {
+  const entry = rare().getpwnam(cString(name));
+  return entry === null ? undefined : { uid: read.u32(entry, PASSWD.uid), gid: read.u32(entry, PASSWD.gid) };
+}

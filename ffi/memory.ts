@@ -1,0 +1,56 @@
+/** Native memory. It never moves, is page-aligned for direct I/O, and means the same to every thread. */
+import { type Pointer, ptr, toArrayBuffer } from "bun:ffi";
+import { MADV_HUGEPAGE, MAP_ANONYMOUS, MAP_NORESERVE, MAP_PRIVATE, PROT_READ, PROT_WRITE } from "./constants.ts";
+import { checked, core, rare } from "./libc.ts";
+
+export type Address = number;
+
+const HUGE_PAGE: number = 2 * 1024 * 1024;
+
+/**
+ * Zeroed memory that lasts as long as the process, or minus errno. Only the pages used cost anything. The kernel
+ * refuses a size that it could never provide, unless `overcommit` is set.
+ */
+export function mapMemory(length: number, overcommit: boolean): Address {
+  const flags = MAP_PRIVATE | MAP_ANONYMOUS | (overcommit ? MAP_NORESERVE : 0);
+  return checked(core.mmap(0, length, PROT_READ | PROT_WRITE, flags, -1, 0));
+}
+
+/** As `mapMemory`, on huge pages where there are any: direct I/O then needs far fewer segments. */
+export function mapHugeMemory(length: number): Address {
+  const start = mapMemory(length + HUGE_PAGE, false);
+  if (start < 0) return start;
+  const aligned = Math.ceil(start / HUGE_PAGE) * HUGE_PAGE;
+  rare().madvise(aligned, length, MADV_HUGEPAGE);
+  return aligned;
+}
+
+/** A window on native memory, without a copy. */
+export function view(at: Address, length: number): Buffer {
+  return length === 0 ? Buffer.alloc(0) : Buffer.from(toArrayBuffer(at as Pointer, 0, length));
+}
+
+/** Asking for `buffer` first moves a small array's bytes off the collected heap, where they could move again. */
+export function addressOf(bytes: Uint8Array): Address {
+  return ptr(bytes.buffer as ArrayBuffer) + bytes.byteOffset;
+}
+
+/** A C structure: its fields, and its bytes as a call takes them. Over an explicit ArrayBuffer, it never moves. */
+export type Struct = DataView<ArrayBuffer> & { readonly bytes: Uint8Array };
+
+export function struct(length: number): Struct {
+  const buffer = new ArrayBuffer(length);
+  return Object.assign(new DataView(buffer), { bytes: new Uint8Array(buffer) });
+}
+
+export function copyMemory(to: Address, from: Address, length: number): void {
+  rare().memmove(to, from, length);
+}
+
+export function fillMemory(at: Address, byte: number, length: number): void {
+  rare().memset(at, byte, length);
+}
+
+export function sameMemory(a: Address, b: Address, length: number): boolean {
+  return rare().memcmp(a, b, length) === 0;
+}
