@@ -1,0 +1,152 @@
+/** An open end of a copy, and what it can do. Probed once. */
+import * as C from "../../ffi/constants.ts";
+import { fileSystemType, fstat, type Stat } from "../../ffi/files.ts";
+import { getFlags, lseek, poll, setFlags } from "../../ffi/io.ts";
+import { deviceSize, sectorSize } from "../../ffi/ioctl.ts";
+import { callFailure } from "../failure.ts";
+import type { End } from "../plan.ts";
+import type { Watch } from "../tally.ts";
+
+/** On anything but "other", nobody can tell one large call from many small ones. */
+export type Kind = "file" | "disk" | "pipe" | "null" | "zero" | "random" | "other";
+
+export interface Port extends End {
+  readonly fd: number;
+  readonly kind: Kind;
+  readonly stat: Stat;
+  /** Known for files and disks only. */
+  readonly size: bigint | undefined;
+  /** The magic number of a regular file's file system, else 0. */
+  readonly fileSystem: number;
+  /** Not 0 when dj has turned on direct I/O, which needs offsets and lengths to be multiples of this. */
+  readonly alignment: number;
+  readonly created: boolean;
+}
+
+/** The part of a `Watch` that a single call needs. */
+export type Patience = Pick<Watch, "checkpoint" | "mayBlock" | "beforeCall">;
+
+/** For work that a signal must not cut short. */
+export const NEVER_INTERRUPTED: Patience = {
+  checkpoint: (): void => undefined,
+  mayBlock: (): void => undefined,
+  beforeCall: (): void => undefined,
+};
+
+const MEMORY_DEVICES: Readonly<Record<string, Kind>> = { "1:3": "null", "1:5": "zero", "1:9": "random" };
+
+/** Their files stat as regular, lie about their size, and may answer each read or write differently. */
+const KERNEL_FILE_SYSTEMS: readonly number[] = [
+  C.PROC_SUPER_MAGIC,
+  C.SYSFS_MAGIC,
+  C.DEBUGFS_MAGIC,
+  C.TRACEFS_MAGIC,
+  C.SECURITYFS_MAGIC,
+  C.SELINUX_MAGIC,
+  C.CGROUP_SUPER_MAGIC,
+  C.CGROUP2_SUPER_MAGIC,
+  C.EFIVARFS_MAGIC,
+  C.BINFMTFS_MAGIC,
+];
+
+/** A call on one of these never waits for a server. */
+const LOCAL_FILE_SYSTEMS: readonly number[] = [
+  C.EXT4_SUPER_MAGIC,
+  C.XFS_SUPER_MAGIC,
+  C.BTRFS_SUPER_MAGIC,
+  C.F2FS_SUPER_MAGIC,
+  C.TMPFS_MAGIC,
+  C.OVERLAYFS_SUPER_MAGIC,
+];
+
+const PAGE = 4096;
+
+export function kindOf(stat: Stat): Kind {
+  if (stat.type === C.S_IFREG) return "file";
+  if (stat.type === C.S_IFBLK) return "disk";
+  if (stat.type === C.S_IFIFO) return "pipe";
+  return MEMORY_DEVICES[stat.device] ?? "other";
+}
+
+export function probe(end: End, fd: number, created: boolean): Port {
+  const stat = fstat(fd);
+  if (typeof stat === "number") throw callFailure("stat", end.name, stat);
+  const fileSystem = stat.type === C.S_IFREG ? fileSystemType(fd) : 0;
+  const kind = KERNEL_FILE_SYSTEMS.includes(fileSystem) ? "other" : kindOf(stat);
+  const size = kind === "file" ? stat.size : kind === "disk" ? deviceSize(fd) : undefined;
+  if (size !== undefined && size < 0n) throw callFailure("stat", end.name, Number(size));
+  return { ...end, fd, kind, stat, size, fileSystem, alignment: 0, created };
+}
+
+export function isStorage(kind: Kind): boolean {
+  return kind === "file" || kind === "disk";
+}
+
+export function isEndless(kind: Kind): boolean {
+  return kind === "zero" || kind === "random";
+}
+
+/** True where poll cannot tell whether a call will block: it reports disks and remote files as always ready. */
+export function canHang(port: Port): boolean {
+  if (port.stat.type === C.S_IFREG) return !LOCAL_FILE_SYSTEMS.includes(port.fileSystem);
+  return port.kind === "disk" || (port.kind === "other" && port.stat.type === C.S_IFCHR);
+}
+
+/** The same question before the open, which itself waits on a FIFO, a serial line or a server. */
+export function canHangOnOpen(path: string, found: Stat): boolean {
+  if (found.type !== C.S_IFREG && found.type !== C.S_IFDIR) return /^(disk|pipe|other)$/.test(kindOf(found));
+  return found.holder.startsWith("0:") && !LOCAL_FILE_SYSTEMS.includes(fileSystemType(path));
+}
+
+export function sameFile(a: Stat, b: Stat): boolean {
+  if (a.type !== b.type) return false;
+  if (a.type === C.S_IFBLK) return a.device === b.device;
+  return a.type === C.S_IFREG && a.holder === b.holder && a.inode === b.inode;
+}
+
+export function appends(fd: number): boolean {
+  return (getFlags(fd) & C.O_APPEND) !== 0;
+}
+
+/** Where the descriptor stands; 0 on a stream. */
+export function offsetOf(fd: number): bigint {
+  const offset = lseek(fd, 0n, C.SEEK_CUR);
+  return offset < 0n ? 0n : offset;
+}
+
+/** Where the next write will land. */
+export function writeOffsetOf(port: Port): bigint {
+  return port.kind === "file" && appends(port.fd) ? port.stat.size : offsetOf(port.fd);
+}
+
+export function switchDirect(fd: number, on: boolean): boolean {
+  const flags = getFlags(fd);
+  return flags >= 0 && setFlags(fd, on ? flags | C.O_DIRECT : flags & ~C.O_DIRECT) >= 0;
+}
+
+/** The port with direct I/O on, or as it was where there is none. On a pipe the flag would mean packet mode. */
+export function withDirectIo(port: Port): Port {
+  if (!isStorage(port.kind) || !switchDirect(port.fd, true)) return port;
+  return { ...port, alignment: Math.max(PAGE, port.kind === "disk" ? sectorSize(port.fd) : 0) };
+}
+
+/** Waits out EINTR and, if `patient`, EAGAIN. True when the call that gave `result` should be made again. */
+export function waitOut(result: number, fd: number, events: number, patient: boolean, watch: Patience): boolean {
+  if (result === -C.EAGAIN && patient) {
+    watch.mayBlock();
+    poll(fd, events, -1);
+  } else if (result !== -C.EINTR) {
+    return false;
+  }
+  watch.checkpoint();
+  return true;
+}
+
+/** Repeats a call for as long as signals interrupt it. */
+export function uninterrupted(watch: Patience, call: () => number): number {
+  for (;;) {
+    const result = call();
+    if (result !== -C.EINTR) return result;
+    watch.checkpoint();
+  }
+}

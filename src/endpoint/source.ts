@@ -1,0 +1,164 @@
+/** Reading: what counts as one read, and where the input stands. */
+import { EINVAL, POLLIN, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
+import { CALL_LIMIT, lseek, pread, read } from "../../ffi/io.ts";
+import { type Address, copyMemory } from "../../ffi/memory.ts";
+import { callFailure } from "../failure.ts";
+import { allocateForDirectIo } from "../memory.ts";
+import type { Plan } from "../plan.ts";
+import type { Watch } from "../tally.ts";
+import { MiB, roundUp } from "../units.ts";
+import { dropBehind } from "./cache.ts";
+import {
+  isEndless,
+  isStorage,
+  offsetOf,
+  type Patience,
+  type Port,
+  switchDirect,
+  uninterrupted,
+  waitOut,
+} from "./port.ts";
+
+/** Signals do not interrupt a call on a file or disk, so none is made longer than this unless the user asks. */
+export const PROMPT_CALL: number = 8 * MiB;
+
+let bounce: Address | undefined;
+
+/** One read at `offset`, leaving the descriptor where it stands. Direct I/O is widened to whole sectors. */
+export function readAt(port: Port, at: Address, length: number, offset: bigint, watch: Patience): number {
+  const { fd, alignment } = port;
+  const plain = (): number => uninterrupted(watch, (): number => pread(fd, at, length, offset));
+  if (alignment === 0) return plain();
+  const head = Number(offset % BigInt(alignment));
+  let got: number;
+  if (head === 0 && at % alignment === 0 && length % alignment === 0) {
+    got = plain();
+  } else {
+    bounce ??= allocateForDirectIo(PROMPT_CALL + 2 * MiB);
+    const into = bounce;
+    const wanted = Math.min(length, PROMPT_CALL);
+    const wide = roundUp(head + wanted, alignment);
+    got = uninterrupted(watch, (): number => pread(fd, into, wide, offset - BigInt(head)));
+    if (got > 0) got = Math.max(0, Math.min(wanted, got - head));
+    if (got > 0) copyMemory(at, into + head, got);
+  }
+  // Some file systems accept O_DIRECT and then refuse the read, or want a coarser alignment.
+  return got === -EINVAL && port.kind === "file" && switchDirect(fd, false) ? plain() : got;
+}
+
+export class Source {
+  /** The offset at which the copy starts, and the bytes taken since. */
+  origin: bigint;
+  taken = 0;
+  /** The size of the latest read if it was short and a warning about that is still owed, else 0. */
+  shortRead = 0;
+  private warns: boolean;
+  private readonly callLimit: number;
+  private readonly patient: boolean;
+  private readonly dropsCache: boolean;
+
+  constructor(
+    readonly port: Port,
+    private readonly plan: Plan,
+    private readonly watch: Watch,
+  ) {
+    this.origin = offsetOf(port.fd);
+    this.warns = plan.reading.onPartial === "warn";
+    const divisible = (isStorage(port.kind) || isEndless(port.kind)) && (!plan.perBlock || port.alignment > 0);
+    this.callLimit = divisible ? PROMPT_CALL : CALL_LIMIT;
+    this.patient = !port.flags.includes("nonblock");
+    this.dropsCache = port.flags.includes("nocache");
+  }
+
+  position(): bigint {
+    return this.origin + BigInt(this.taken);
+  }
+
+  /** Bytes left, going by the size that the input had when it was opened; 0 if it has none. */
+  remaining(): number {
+    return this.port.size === undefined ? 0 : Math.max(0, Number(this.port.size - this.position()));
+  }
+
+  /** Makes the present offset the start of the copy. */
+  restart(): void {
+    this.origin = offsetOf(this.port.fd);
+    this.taken = 0;
+  }
+
+  /** Moves a file or disk to `taken` bytes after the origin. */
+  moveTo(taken: number): void {
+    this.taken = taken;
+    if (!isStorage(this.port.kind)) return;
+    const result = lseek(this.port.fd, this.position(), SEEK_SET);
+    if (result < 0n) throw callFailure("skip", this.port.name, Number(result));
+  }
+
+  /** Tries to step forward on any input; 0, or minus errno. */
+  stepOver(bytes: number): number {
+    const result = lseek(this.port.fd, BigInt(bytes), SEEK_CUR);
+    if (result >= 0n) this.taken += bytes;
+    return result < 0n ? Number(result) : 0;
+  }
+
+  /** One read as the plan means it, retry and all: a count, 0 at the end, or minus errno. */
+  read(at: Address, length: number): number {
+    let got = this.readOnce(at, length);
+    if (got <= 0 && this.plan.reading.onError === "retry") got = this.readAgain(at, length, got);
+    if (this.warns) this.warnAfterShortRead(got, length);
+    return got;
+  }
+
+  /** A call that was cut short only by a size limit, or by a signal on an endless device, is carried on. */
+  readOnce(at: Address, length: number): number {
+    const { fd, kind, alignment } = this.port;
+    let got = 0;
+    for (;;) {
+      const asked = Math.min(length - got, this.callLimit);
+      this.watch.beforeCall(fd, POLLIN, asked);
+      const result = alignment === 0 ? read(fd, at + got, asked) : this.readDirect(at + got, asked);
+      if (result < 0 && waitOut(result, fd, POLLIN, this.patient, this.watch)) continue;
+      if (result <= 0) return got > 0 ? got : result;
+      got += result;
+      this.taken += result;
+      if (this.dropsCache) dropBehind(fd, this.origin, this.taken, result);
+      if (got === length || (result < asked && !isEndless(kind))) return got;
+      this.checkpointWithin(got);
+    }
+  }
+
+  /** A read that is given up half way has taken nothing. */
+  private checkpointWithin(got: number): void {
+    this.taken -= got;
+    try {
+      this.watch.checkpoint();
+    } catch (thrown) {
+      this.moveTo(this.taken);
+      throw thrown;
+    }
+    this.taken += got;
+  }
+
+  private readDirect(at: Address, length: number): number {
+    const got = readAt(this.port, at, length, this.position(), this.watch);
+    const moved = got > 0 ? lseek(this.port.fd, BigInt(got), SEEK_CUR) : 0n;
+    return moved < 0n ? Number(moved) : got;
+  }
+
+  private readAgain(at: Address, length: number, first: number): number {
+    const second = this.readOnce(at, length);
+    if (first < 0 && second > 0) {
+      const { subject, message } = callFailure("read", this.port.name, first);
+      this.watch.notice({ kind: "text", subject, text: `${message}; the second try succeeded` });
+    }
+    // An end of input straight after an error does not clear the error.
+    return second === 0 ? first : second;
+  }
+
+  private warnAfterShortRead(got: number, length: number): void {
+    if (got > 0 && this.shortRead > 0 && this.shortRead < length) {
+      this.watch.notice({ kind: "readAfterPartial", bytes: this.shortRead });
+      this.warns = false;
+    }
+    this.shortRead = this.warns && got > 0 && got < this.plan.reading.block ? got : 0;
+  }
+}

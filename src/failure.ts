@@ -1,0 +1,84 @@
+import { errorText } from "../ffi/libc.ts";
+
+/** Exit statuses, numbered as in sysexits.h. */
+export const Status = { ok: 0, usage: 64, data: 65, bug: 70, system: 71, io: 74, refused: 77 } as const;
+
+/** What dj was doing. Its own messages do not say; dd's messages differ for each. */
+export type Action =
+  | "open"
+  | "flags"
+  | "stat"
+  | "skip"
+  | "seek"
+  | "read"
+  | "write"
+  | "writeGathered"
+  | "truncate"
+  | "dropCache"
+  | "fsync"
+  | "fdatasync"
+  | "closeInput"
+  | "closeOutput"
+  | "allocateInput"
+  | "allocateOutput";
+
+export interface Detail {
+  readonly action?: Action;
+  readonly errno?: number;
+  /** The size or offset that the action was given. */
+  readonly amount?: bigint;
+  /** Further lines, printed as they are. */
+  readonly advice?: readonly string[];
+}
+
+/** Anything that stops a run, or one of its outputs, and is the user's to know. */
+export class Failure extends Error {
+  constructor(
+    readonly status: number,
+    /** The file or word that the message is about. */
+    readonly subject: string | undefined,
+    message: string,
+    readonly detail: Detail = {},
+  ) {
+    super(message);
+  }
+}
+
+/** Unwinds the main thread once a signal has asked dj to stop. */
+export class Interrupted extends Error {}
+
+const DURING_COPY: readonly Action[] = [
+  "read",
+  "write",
+  "writeGathered",
+  "truncate",
+  "fsync",
+  "fdatasync",
+  "closeInput",
+  "closeOutput",
+];
+
+/** The failure of a call that returned `result`, which is minus errno. */
+export function callFailure(action: Action, subject: string | undefined, result: number, amount?: bigint): Failure {
+  const status = DURING_COPY.includes(action) ? Status.io : Status.system;
+  return new Failure(status, subject, errorText(-result), { action, errno: -result, amount });
+}
+
+export function usageFailure(subject: string | undefined, message: string, ...advice: string[]): Failure {
+  return new Failure(Status.usage, subject, message, { advice });
+}
+
+export function dataFailure(subject: string, message: string): Failure {
+  return new Failure(Status.data, subject, message);
+}
+
+/** A refusal that `--force` overrides. */
+export function refusal(subject: string, cause: string): Failure {
+  return new Failure(Status.refused, subject, `${cause} (--force overrides this)`);
+}
+
+/** Whatever was thrown, as something that can be reported without a stack trace. */
+export function asFailure(thrown: unknown): Failure {
+  if (thrown instanceof Failure) return thrown;
+  return new Failure(Status.bug, "internal error", thrown instanceof Error ? thrown.message : String(thrown));
+}
