@@ -1,0 +1,73 @@
+/** What all compressors and decompressors have in common, and the loop that drives one. */
+import type { Address } from "../../ffi/memory.ts";
+import { dataFailure, Failure, Status } from "../failure.ts";
+import { allocate, type Emit, isZero } from "../memory.ts";
+import { KiB } from "../units.ts";
+import type { Stage, StageContext } from "./stage.ts";
+
+export interface Step {
+  readonly consumed: number;
+  readonly produced: number;
+}
+
+export interface Codec {
+  /** Consumes and produces nothing once the stream has ended and what follows is not another. */
+  step(input: Address, length: number, out: Address, room: number): Step;
+  /** No more input will come. Returns bytes produced, and is called until that is 0. */
+  finish(out: Address, room: number): number;
+}
+
+/** Thrown by a codec, which does not know whose data it has. */
+export class BadStream extends Error {}
+
+export const CUT_SHORT = "it is cut short";
+
+export function missingLibrary(library: string, format: string): Failure {
+  return new Failure(Status.system, library, `not installed, and ${format} needs it`);
+}
+
+const OUTPUT: number = 512 * KiB;
+
+/** Runs `work`, and words a `BadStream` for the user. */
+export function blaming<T>(name: string, format: string, work: () => T): T {
+  try {
+    return work();
+  } catch (thrown) {
+    throw thrown instanceof BadStream ? dataFailure(name, `bad ${format} data: ${thrown.message}`) : thrown;
+  }
+}
+
+/** Progress follows the bytes that the codec has consumed: what it has been handed may stand for gigabytes. */
+export function codecStage(codec: Codec, format: string, emit: Emit, { name, watch }: StageContext): Stage {
+  const out = allocate(OUTPUT);
+  let ended = false;
+  let consumedInAll = 0;
+
+  const push = (at: Address, length: number): void => {
+    let done = 0;
+    for (let full = false; !ended && (done < length || full); ) {
+      watch.checkpoint();
+      const { consumed, produced } = codec.step(at + done, length - done, out, OUTPUT);
+      ended = consumed === 0 && produced === 0 && done < length;
+      full = produced === OUTPUT;
+      done += consumed;
+      consumedInAll += consumed;
+      watch.tally.done = consumedInAll;
+      if (produced > 0) emit(out, produced);
+    }
+    // Tapes and block devices pad with zeros. Anything else may be the damaged start of more data.
+    if (ended && !isZero(at + done, length - done)) throw new BadStream("other data follows its end");
+  };
+
+  const drain = (): void => {
+    for (let produced = codec.finish(out, OUTPUT); produced > 0; produced = codec.finish(out, OUTPUT)) {
+      emit(out, produced);
+      watch.checkpoint();
+    }
+  };
+
+  return {
+    push: (at: Address, length: number): void => blaming(name, format, (): void => push(at, length)),
+    drain: (): void => blaming(name, format, drain),
+  };
+}

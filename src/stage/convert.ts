@@ -1,0 +1,61 @@
+/** Stages that put out one byte for each that they take. */
+import { type Address, copyMemory, view } from "../../ffi/memory.ts";
+import { allocate, type Emit } from "../memory.ts";
+import { MiB, roundUp } from "../units.ts";
+import type { Stage } from "./stage.ts";
+
+export function passThrough(push: Emit): Stage {
+  return { push, drain: (): void => undefined, inputFor: (output: number): number => output };
+}
+
+function translatePairs(pairs: Uint16Array, table: Uint16Array): void {
+  for (let i = 0; i < pairs.length; i++) pairs[i] = table[pairs[i] ?? 0] ?? 0;
+}
+
+/** Looks up two bytes at a time, which halves the loop. */
+export function translateStage(table: Uint8Array, emit: Emit): Stage {
+  const wide = new Uint16Array(0x10000);
+  for (let pair = 0; pair < wide.length; pair++)
+    wide[pair] = (table[pair & 0xff] ?? 0) | ((table[pair >> 8] ?? 0) << 8);
+  return passThrough((at: Address, length: number): void => {
+    const bytes = view(at, length);
+    translatePairs(new Uint16Array(bytes.buffer, 0, length >> 1), wide);
+    if (length % 2 === 1) bytes[length - 1] = table[bytes[length - 1] ?? 0] ?? 0;
+    emit(at, length);
+  });
+}
+
+/** Pairs span blocks: an odd byte waits for the next one, and at the very end goes out alone. */
+export function swabStage(emit: Emit): Stage {
+  const pair = allocate(2);
+  let waiting = false;
+  return {
+    push: (at: Address, length: number): void => {
+      const start = waiting ? 1 : 0;
+      if (waiting) {
+        copyMemory(pair, at, 1);
+        emit(pair, 2);
+      }
+      waiting = (length - start) % 2 === 1;
+      const even = length - start - (waiting ? 1 : 0);
+      if (waiting) copyMemory(pair + 1, at + length - 1, 1);
+      view(at + start, even).swap16();
+      if (even > 0) emit(at + start, even);
+    },
+    drain: (): void => {
+      if (waiting) emit(pair + 1, 1);
+    },
+    inputFor: (output: number): number => roundUp(output, 2),
+  };
+}
+
+/** Puts out the pattern, repeated without a break, in place of the input. */
+export function patternStage(pattern: Uint8Array, emit: Emit): Stage {
+  const repeated = allocate(MiB + pattern.length);
+  view(repeated, MiB + pattern.length).fill(pattern);
+  let phase = 0;
+  return passThrough((_at: Address, length: number): void => {
+    emit(repeated + phase, length);
+    phase = (phase + length) % pattern.length;
+  });
+}

@@ -1,0 +1,135 @@
+/** Digests of a stream. A long stream is hashed on another thread, beside the I/O. */
+import { type Address, view } from "../../ffi/memory.ts";
+import { dataFailure } from "../failure.ts";
+import { allocateForDirectIo, type Emit } from "../memory.ts";
+import type { Algorithm, Digest } from "../plan.ts";
+import type { Watch } from "../tally.ts";
+import { Feeder, noThread, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
+import { spawn } from "../thread/spawn.ts";
+import { KiB } from "../units.ts";
+import type { Stage, StageContext } from "./stage.ts";
+
+export interface DigestJob {
+  readonly kind: "digest";
+  readonly ring: RingPlan;
+  readonly algorithms: readonly Algorithm[];
+}
+
+const SLOTS = 8;
+const SLOT: number = 512 * KiB;
+
+export function newHasher(algorithm: Algorithm): Bun.CryptoHasher {
+  return new Bun.CryptoHasher(algorithm === "blake2b" ? "blake2b512" : algorithm);
+}
+
+/** Hashes slots up to an empty one, and leaves the digests in that as a line of text. */
+function hashRing(ring: Ring, algorithms: readonly Algorithm[]): void {
+  const hashers = algorithms.map(newHasher);
+  for (let length = ring.take(); length > 0; length = ring.take()) {
+    const bytes = view(ring.front(), length);
+    for (const hasher of hashers) hasher.update(bytes);
+    ring.release();
+  }
+  view(ring.front(), SLOT).write(
+    `${hashers.map((hasher: Bun.CryptoHasher): string => hasher.digest("hex")).join(" ")}\n`,
+  );
+  ring.release();
+}
+
+export function serveDigest(job: DigestJob): void {
+  serve(job.ring, (ring: Ring): void => hashRing(ring, job.algorithms));
+}
+
+export class Digester {
+  private readonly feeder: Feeder;
+  private length = 0;
+  private threaded = false;
+
+  constructor(
+    private readonly algorithms: readonly Algorithm[],
+    private readonly watch: Watch,
+  ) {
+    const plan = planRing(allocateForDirectIo(SLOTS * SLOT), SLOTS, SLOT);
+    this.feeder = new Feeder(new Ring(plan, (): void => watch.checkpoint()));
+  }
+
+  update(at: Address, length: number): void {
+    this.length += length;
+    if (!this.threaded && this.length > SLOT) {
+      this.watch.mayBlock();
+      const job: DigestJob = { kind: "digest", ring: this.feeder.ring.plan, algorithms: this.algorithms };
+      this.threaded = spawn(job);
+      if (!this.threaded) throw noThread();
+    }
+    this.feeder.feed(at, length);
+  }
+
+  finish(): Digest[] {
+    const { ring } = this.feeder;
+    this.feeder.flush();
+    const answer = view(ring.reserve(), SLOT);
+    this.feeder.mark(0);
+    if (!this.threaded) hashRing(ring, this.algorithms);
+    ring.drain();
+    const hexes = answer.toString("latin1", 0, answer.indexOf("\n")).split(" ");
+    return this.algorithms.map((algorithm: Algorithm, i: number): Digest => ({ algorithm, hex: hexes[i] ?? "" }));
+  }
+}
+
+/** Digests of each `size` bytes, given out as notices when they are ready, so that none has to be kept. */
+export class WindowDigester {
+  private readonly hashers: [Algorithm, Bun.CryptoHasher][];
+  private start = 0;
+  private held = 0;
+
+  constructor(
+    algorithms: readonly Algorithm[],
+    private readonly size: number,
+    private readonly watch: Watch,
+  ) {
+    this.hashers = algorithms.map((algorithm: Algorithm): [Algorithm, Bun.CryptoHasher] => [
+      algorithm,
+      newHasher(algorithm),
+    ]);
+  }
+
+  update(at: Address, length: number): void {
+    for (let done = 0; done < length; ) {
+      const piece = Math.min(length - done, this.size - this.held);
+      for (const [, hasher] of this.hashers) hasher.update(view(at + done, piece));
+      this.held += piece;
+      done += piece;
+      if (this.held === this.size) this.finish();
+    }
+  }
+
+  /** Taking a digest resets its hasher. */
+  finish(): void {
+    if (this.held === 0) return;
+    for (const [algorithm, hasher] of this.hashers) {
+      const digest = { algorithm, hex: hasher.digest("hex") };
+      this.watch.notice({ kind: "window", digest, start: this.start, length: this.held });
+    }
+    this.start += this.held;
+    this.held = 0;
+    this.watch.checkpoint();
+  }
+}
+
+export function checkDigest(subject: string, expected: Digest, actual: readonly Digest[], what: string = ""): void {
+  const hex = actual.find(({ algorithm }: Digest): boolean => algorithm === expected.algorithm)?.hex;
+  if (hex === expected.hex) return;
+  throw dataFailure(subject, `${expected.algorithm} mismatch${what}: expected ${expected.hex}, got ${hex}`);
+}
+
+/** Passes everything on, and fails at the end unless it had this digest. */
+export function expectStage(expected: Digest, emit: Emit, { name, watch }: StageContext): Stage {
+  const digester = new Digester([expected.algorithm], watch);
+  return {
+    push: (at: Address, length: number): void => {
+      digester.update(at, length);
+      emit(at, length);
+    },
+    drain: (): void => checkDigest(name, expected, digester.finish()),
+  };
+}
