@@ -1,0 +1,82 @@
+/** The plain loop of one read per block. It defines what a copy does; the fast paths only get there sooner. */
+import { ESPIPE } from "../../ffi/constants.ts";
+import { isStorage } from "../endpoint/port.ts";
+import { consume } from "../endpoint/position.ts";
+import { readAt } from "../endpoint/source.ts";
+import { callFailure, type Failure } from "../failure.ts";
+import type { Flow } from "./flow.ts";
+
+/** `inBulk` may move some whole blocks at once, and says whether it did anything. */
+export function copyRecords(flow: Flow, inBulk: () => boolean): void {
+  const { reading } = flow.plan;
+  let endsLeft = reading.files;
+  let lastPartial = 0;
+  for (let wanted = flow.nextLength(); wanted > 0 && endsLeft > 0; wanted = flow.nextLength()) {
+    flow.watch.checkpoint();
+    if (inBulk()) continue;
+    const result = readBlock(flow, wanted);
+    if (result < 0) {
+      const failure = callFailure("read", flow.source.port.name, result);
+      if (reading.onError !== "skip") throw failure;
+      stepOverBadBlock(flow, failure, lastPartial);
+      continue;
+    }
+    const length = flow.filled;
+    flow.filled = 0;
+    if (result === 0) endsLeft--;
+    if (length === 0) continue;
+    lastPartial = length % reading.block;
+    if (lastPartial === 0) flow.passBlocks(flow.buffer.at, 1);
+    else if (!passPartialBlock(flow, length)) return;
+    if (reading.stride > 1 && result > 0) passOverStride(flow);
+  }
+}
+
+/** Reads into the buffer, once or until the block is full. Gives the last read's result. */
+function readBlock(flow: Flow, wanted: number): number {
+  for (;;) {
+    const result = flow.source.read(flow.buffer.at + flow.filled, wanted - flow.filled);
+    if (result > 0) flow.filled += result;
+    if (result <= 0 || flow.filled === wanted || !flow.plan.reading.fill) return result;
+    flow.watch.checkpoint();
+  }
+}
+
+/** False when the partial block ends the run. */
+function passPartialBlock(flow: Flow, length: number): boolean {
+  const { onPartial, pad } = flow.plan.reading;
+  const { source, watch } = flow;
+  flow.countPartial(length);
+  if (onPartial === "stop" || onPartial === "notice") watch.notice({ kind: "partialRead" });
+  flow.passPartial(length, pad);
+  if (onPartial !== "stop") return true;
+  if (isStorage(source.port.kind) && source.remaining() === 0) return false;
+  // A read that runs into a bad sector comes up short instead of failing. That must not pass for the end.
+  const next = isStorage(source.port.kind) ? readAt(source.port, flow.buffer.at, 1, source.position(), watch) : 1;
+  if (next < 0) throw callFailure("read", source.port.name, next);
+  if (next > 0) watch.notice({ kind: "streamMayHoldMore" });
+  return false;
+}
+
+/**
+ * dd's `noerror`. After a partial block, the error belongs to the rest of that block. Otherwise the whole block is
+ * lost, and padding takes its place if any was asked for.
+ */
+function stepOverBadBlock(flow: Flow, failure: Failure, lastPartial: number): void {
+  const { block, pad } = flow.plan.reading;
+  flow.watch.notice({ kind: "steppedOver", failure });
+  const result = flow.source.stepOver(block - lastPartial - flow.filled);
+  flow.filled = 0;
+  if (result < 0 && result !== -ESPIPE) throw callFailure("seek", flow.source.port.name, result);
+  if (pad === undefined || lastPartial > 0) return;
+  flow.countPartial(0);
+  flow.passPartial(0, pad);
+}
+
+function passOverStride(flow: Flow): void {
+  const { source, plan } = flow;
+  const { block, stride } = plan.reading;
+  const bytes = (stride - 1) * block;
+  if (isStorage(source.port.kind)) source.moveTo(source.taken + Math.min(bytes, source.remaining()));
+  else consume(source, BigInt(bytes), { at: flow.buffer.at, length: block }, flow.watch);
+}
