@@ -1,0 +1,96 @@
+/** `--json`: one object a line, each with an `event`. Fields are only ever added. */
+import type { Failure } from "../failure.ts";
+import type { Digest, Voice } from "../plan.ts";
+import type { Delivery, Notice, Tally } from "../tally.ts";
+import {
+  bytesRead,
+  type Dialect,
+  firstStatus,
+  type Moment,
+  messageOf,
+  noticeText,
+  type Outcome,
+  SIGNAL_NAMES,
+  type Statement,
+  secondsSince,
+} from "./dialect.ts";
+import { fractionDone, secondsLeft } from "./progress.ts";
+
+/** `JSON.rawJSON` is in Bun and not yet in TypeScript's library. */
+interface RawJson {
+  rawJSON(text: string): unknown;
+}
+
+/** Offsets keep every digit, absent values are null, and nothing in it can steer a terminal. */
+export function jsonLine(value: unknown): string {
+  const text = JSON.stringify(value, (_key: string, field: unknown): unknown => {
+    return typeof field === "bigint" ? (JSON as unknown as RawJson).rawJSON(String(field)) : (field ?? null);
+  });
+  return `${text.replace(/\p{Cc}/gu, (control: string): string => `\\u00${control.charCodeAt(0).toString(16)}`)}\n`;
+}
+
+function counts(tally: Tally): object {
+  return {
+    bytesIn: bytesRead(tally),
+    bytesOut: tally.bytesOut,
+    recordsIn: { whole: tally.wholeIn, partial: tally.partialIn },
+    recordsOut: { whole: tally.wholeOut, partial: tally.partialOut },
+    seconds: Number(secondsSince(tally.startedAt).toFixed(6)),
+  };
+}
+
+function progress(moment: Moment): object {
+  const { phase, done, total } = moment.tally;
+  const fraction = fractionDone(moment);
+  const left = secondsLeft(moment);
+  const { cells: _cells, ...totals } = moment.picture ?? { cells: "" };
+  return {
+    event: "progress",
+    phase,
+    bytes: done,
+    total: total < 0 ? null : total,
+    percent: fraction === undefined ? null : Math.floor(fraction * 1000) / 10,
+    rate: Math.round(moment.rate),
+    secondsLeft: left === undefined ? null : Math.round(left),
+    ...totals,
+    ...counts(moment.tally),
+  };
+}
+
+function done({ tally, failures, signal, result, summary }: Outcome): object {
+  const [failure] = failures;
+  const stopped = signal === 0 ? null : `interrupted by ${SIGNAL_NAMES[signal]}`;
+  return {
+    event: "done",
+    ok: failure === undefined && signal === 0,
+    ...counts(tally),
+    status: signal === 0 ? firstStatus(failures) : 128 + signal,
+    signal: SIGNAL_NAMES[signal],
+    digests: Object.fromEntries(
+      (result?.digests ?? []).map(({ algorithm, hex }: Digest): string[] => [algorithm, hex]),
+    ),
+    outputs: (result?.outputs ?? []).map(({ path: _path, ...delivery }: Delivery): object => delivery),
+    ...summary?.fields,
+    error: failure ? messageOf(failure) : stopped,
+  };
+}
+
+export function jsonDialect({ level }: Voice): Dialect {
+  return {
+    failure: (failure: Failure): string =>
+      jsonLine({ event: "error", status: failure.status, message: messageOf(failure) }),
+    notice: (notice: Notice, tally: Tally): string => {
+      if (notice.kind === "window") {
+        return jsonLine({ event: "digest", ...notice.digest, start: notice.start, length: notice.length });
+      }
+      if (level < 2 || notice.kind === "streamMayHoldMore") return "";
+      return jsonLine({ event: "notice", kind: notice.kind, message: noticeText(notice), ...counts(tally) });
+    },
+    statement: (event: string, { fields }: Statement): string => jsonLine({ event, ...fields }),
+    statistics: (tally: Tally): string => jsonLine({ event: "statistics", ...counts(tally) }),
+    progress: (moment: Moment): string => jsonLine(progress(moment)),
+    makeWay: (): string => "",
+    ending: (outcome: Outcome): string => jsonLine(done(outcome)),
+    status: firstStatus,
+  };
+}
