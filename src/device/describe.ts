@@ -1,0 +1,86 @@
+/** What a disk is, in the terms that let a person tell it from the others. */
+import { probeLabel } from "../../ffi/blkid.ts";
+import { bytesOf, textOf } from "../../ffi/bytes.ts";
+import { attribute, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
+import { describeUse, type Use, usesOf } from "./usage.ts";
+
+export interface Disk {
+  readonly path: string;
+  readonly size: number;
+  readonly model: string;
+  readonly bus: string;
+  readonly removable: boolean;
+  readonly readOnly: boolean;
+  readonly labels: readonly string[];
+  readonly mounts: readonly string[];
+  readonly inUse: boolean;
+  readonly uses: readonly string[];
+  readonly partitions: readonly string[];
+}
+
+/** By what a device's place in sysfs holds. USB comes first, since other buses hang behind its bridges. */
+const BUSES: readonly (readonly [RegExp, string])[] = [
+  [/\/usb\d/, "usb"],
+  [/\/mmc_host\//, "mmc"],
+  [/\/nvme/, "nvme"],
+  [/\/ata\d/, "sata"],
+  [/\/virtio\d/, "virtio"],
+  [/\/virtual\/block\/loop/, "loop"],
+  [/\/virtual\//, "virtual"],
+  [/\/host\d/, "scsi"],
+];
+
+/** udev's database can be read by anyone. Without it, only someone who may read the device can see its label. */
+function labelOf({ number, path }: BlockNode): string | undefined {
+  const record = attribute(`/run/udev/data/b${number}`);
+  if (record === "") return probeLabel(path);
+  const encoded = /^E:ID_FS_LABEL_ENC=(.*)$/m.exec(bytesOf(record).toString("latin1"))?.[1];
+  const raw = encoded?.replace(/\\x([0-9a-f]{2})/g, (_all, hex: string): string =>
+    String.fromCharCode(Number.parseInt(hex, 16)),
+  );
+  return raw && textOf(Buffer.from(raw, "latin1"));
+}
+
+function modelOf({ folder }: BlockNode): string {
+  const [vendor = "", ...names] = [
+    "device/vendor",
+    "device/model",
+    "device/name",
+    "dm/name",
+    "loop/backing_file",
+  ].map((name: string): string => attribute(`${folder}/${name}`));
+  const model = names.find((name: string): boolean => name !== "") ?? "";
+  // A PCI vendor is only a number, and "ATA" stands in for every SATA disk's maker.
+  return /^(0x|ATA$|$)/.test(vendor) ? model : `${vendor} ${model}`.trim();
+}
+
+export function describeDisk(node: BlockNode): Disk {
+  const disk = diskOf(node);
+  const bus = BUSES.find(([pattern]): boolean => pattern.test(disk.folder))?.[1] ?? "";
+  const partitions = partitionsOf(node);
+  const uses = usesOf(node);
+  // Built-in card readers and most USB disks report 0 for `removable`.
+  const pluggedIn = bus === "usb" || (bus === "mmc" && attribute(`${disk.folder}/device/type`) === "SD");
+  return {
+    path: node.path,
+    size: node.size,
+    model: modelOf(disk),
+    bus,
+    removable: pluggedIn || attribute(`${disk.folder}/removable`) === "1",
+    readOnly: attribute(`${node.folder}/ro`) === "1",
+    labels: [...new Set([node, ...partitions].flatMap((part: BlockNode): string | [] => labelOf(part) || []))],
+    mounts: [
+      ...new Set(uses.filter(({ kind }: Use): boolean => kind === "mount").map(({ by }: Use): string => by)),
+    ],
+    inUse: uses.length > 0,
+    uses: uses.map(describeUse),
+    partitions: partitions.map(({ path }: BlockNode): string => path),
+  };
+}
+
+/** Leaves out what has no size: unattached loop devices, and readers with no card in them. */
+export function listDisks(): Disk[] {
+  return nodesIn("/sys/block")
+    .filter(({ size, folder }: BlockNode): boolean => size > 0 && attribute(`${folder}/hidden`) !== "1")
+    .map(describeDisk);
+}
