@@ -1,0 +1,47 @@
+/** What to type instead, for someone who gave dd's operands to plain dj. */
+import { Failure } from "../failure.ts";
+import { limitBytes, type Plan } from "../plan.ts";
+import { quoteName } from "../quote.ts";
+import { ddRequest } from "./dd.ts";
+import { isOperand } from "./dd-operands.ts";
+
+function shellWord(word: string): string {
+  return /^[\w%+,./:=@-]+$/.test(word) ? word : quoteName(word);
+}
+
+function nearestFlags({ input, outputs, reading, writing }: Plan, progress: boolean, sized: boolean): string[] {
+  const output = outputs[0];
+  const limit = limitBytes(reading);
+  const counted = limit !== undefined && limit > 0n && reading.limit?.tail === 0;
+  const flags: [boolean, ...unknown[]][] = [
+    [input.path !== undefined, "-i", input.path],
+    [output?.path !== undefined, "-o", output?.path],
+    [sized || counted, "-b", reading.block],
+    [sized, "-B", writing.block],
+    [reading.skip > 0n, "-s", reading.skip],
+    [writing.seek > 0n, "-S", writing.seek],
+    [limit !== undefined, ...(counted ? ["-c", reading.limit?.blocks] : ["-l", limit])],
+    [true, "-F"],
+    [reading.pad !== undefined, "-A"],
+    [writing.truncate === "start" && output?.path !== undefined, "--truncate"],
+    [writing.holes !== "none", "--sparse"],
+    [writing.sync !== "none", "--sync"],
+    [[input, ...outputs].some(({ flags }): boolean => flags.includes("direct")), "--direct"],
+    [progress, "-p"],
+  ];
+  return flags.flatMap(([wanted, ...words]): string[] => (wanted ? words.map(String) : []));
+}
+
+/** Nothing unless the first word is one of dd's operands. */
+export function ddAdvice(operands: readonly string[]): string[] {
+  if (!isOperand(operands[0] ?? "")) return [];
+  const asDd = `As dd:  dj dd ${operands.map(shellWord).join(" ")}`;
+  try {
+    const { plan, voice } = ddRequest(operands);
+    const sized = operands.some((word: string): boolean => /^[io]?bs=/.test(word));
+    return [asDd, `As dj:  dj ${nearestFlags(plan, voice.progress, sized).map(shellWord).join(" ")}`];
+  } catch (thrown) {
+    if (thrown instanceof Failure) return [asDd, "As dj:  dj -i INPUT -o OUTPUT"];
+    throw thrown;
+  }
+}

@@ -1,0 +1,122 @@
+/**
+ * Reads words against a table, by getopt's rules and strictly. citty's own parser lets unknown flags through, reads
+ * `--force=no` as true and keeps only the last of a repeated flag.
+ */
+import type { ArgsDef } from "citty";
+import { type Failure, usageFailure } from "../failure.ts";
+import { nearest } from "./nearest.ts";
+import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";
+
+/** One use of an option. */
+export interface Use {
+  readonly name: string;
+  /** As it was typed. */
+  readonly flag: string;
+  readonly value: string;
+}
+
+/** Thrown by a value's parser, which does not know whose value it has. */
+export class BadValue extends Error {}
+
+export function helpAdvice({ meta }: Table): string {
+  return `Try '${meta.name === "dj" ? "dj" : `dj ${meta.name}`} --help'.`;
+}
+
+export class Given<Args extends ArgsDef, Name extends string = keyof Args & string> {
+  constructor(
+    private readonly table: Table<Args>,
+    private readonly uses: readonly Use[],
+    readonly operands: readonly string[],
+  ) {}
+
+  /** In the order typed. */
+  usesOf(...names: Name[]): Use[] {
+    return this.uses.filter(({ name }: Use): boolean => names.includes(name as Name));
+  }
+
+  has(name: Name): boolean {
+    return this.usesOf(name).length > 0;
+  }
+
+  text(name: Name): string | undefined {
+    return this.usesOf(name).at(-1)?.value;
+  }
+
+  /** The last use wins, but every one has to be valid. */
+  value<T>(names: Name | Name[], parse: (text: string) => T): T | undefined {
+    const values = this.usesOf(...([names].flat() as Name[])).map(({ flag, value }: Use): T => {
+      try {
+        return parse(value);
+      } catch (thrown) {
+        throw thrown instanceof BadValue ? this.misuse(`${flag} ${value || "''"}`, thrown.message) : thrown;
+      }
+    });
+    return values.at(-1);
+  }
+
+  atMostOneOf(...names: Name[]): void {
+    const [first, second] = names.flatMap((name: Name): Use[] => this.usesOf(name).slice(0, 1));
+    if (first && second) throw this.misuse(second.flag, `cannot be used with ${first.flag}`);
+  }
+
+  /** The operands, if they are as many as the table has. */
+  requireOperands(): readonly string[] {
+    const expected = positionalsOf(this.table);
+    const missing = expected[this.operands.length]?.value;
+    const extra = expected.at(-1)?.value?.endsWith("...") ? undefined : this.operands[expected.length];
+    if (missing !== undefined) throw this.misuse(this.table.meta.name, `${missing.replace("...", "")} is missing`);
+    if (extra !== undefined) throw this.misuse(extra, "unexpected operand");
+    return this.operands;
+  }
+
+  misuse(word: string, cause: string): Failure {
+    return usageFailure(word, cause, helpAdvice(this.table));
+  }
+}
+
+function unknown(flag: string, word: string, options: readonly Option[], table: Table): Failure {
+  const spellings = options.flatMap(spellingsOf);
+  const otherCase = spellings.find((known: string): boolean => known.toLowerCase() === flag.toLowerCase());
+  const long = spellings.filter((known: string): boolean => known.startsWith("--"));
+  const guess =
+    (word.length > 2 ? nearest(word.replace(/^-+/, "--").replace(/=.*/s, ""), long) : undefined) ?? otherCase;
+  return usageFailure(flag, `unknown option${guess ? `; did you mean ${guess}?` : ""}`, helpAdvice(table));
+}
+
+export function readWords<Args extends ArgsDef>(table: Table<Args>, words: readonly string[]): Given<Args> {
+  const options = optionsOf(table);
+  const uses: Use[] = [];
+  const operands: string[] = [];
+  const rest = [...words];
+
+  /** Gives true if the option took a value. */
+  const use = (flag: string, word: string, attached: string | undefined): boolean => {
+    const option = options.find(({ long, letters }): boolean =>
+      flag.startsWith("--") ? long === flag.slice(2) : letters.includes(flag.slice(1)),
+    );
+    if (!option) throw unknown(flag, word, options, table);
+    const value = option.value === undefined ? "" : (attached ?? rest.shift());
+    if (value === undefined) throw usageFailure(flag, `needs a value, ${option.value}`, helpAdvice(table));
+    uses.push({ name: option.name, flag, value });
+    return option.value !== undefined;
+  };
+
+  for (let word = rest.shift(); word !== undefined; word = rest.shift()) {
+    if (word === "--") {
+      operands.push(...rest.splice(0));
+    } else if (word.startsWith("--")) {
+      const equals = word.indexOf("=");
+      const flag = equals < 0 ? word : word.slice(0, equals);
+      const valued = use(flag, word, equals < 0 ? undefined : word.slice(equals + 1));
+      if (!valued && equals >= 0) throw usageFailure(word, `${flag} takes no value`, helpAdvice(table));
+    } else if (word.startsWith("-") && word.length > 1) {
+      const letters = [...word.slice(1)];
+      letters.some((letter: string, i: number): boolean =>
+        use(`-${letter}`, word, letters.slice(i + 1).join("") || undefined),
+      );
+    } else {
+      operands.push(word);
+    }
+  }
+  return new Given(table, uses, operands);
+}

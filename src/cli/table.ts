@@ -1,0 +1,55 @@
+/** A command's one table: it drives the parser, the types, the help and the completions. */
+import { type ArgDef, type ArgsDef, defineCommand } from "citty";
+
+export interface Table<Args extends ArgsDef = ArgsDef> {
+  readonly meta: { readonly name: string; readonly description: string };
+  /** A key of one letter is a short option with no long form. A positional whose hint ends in `...` repeats. */
+  readonly args: Args;
+  /** Pairs of a command line and what it does. */
+  readonly examples: readonly (readonly [string, string])[];
+}
+
+export function defineTable<const Args extends ArgsDef>(table: Table<Args>): Table<Args> {
+  return {
+    ...table,
+    ...(defineCommand({ meta: table.meta, args: table.args }) as Pick<Table<Args>, "meta" | "args">),
+  };
+}
+
+export interface Option {
+  readonly name: string;
+  readonly long: string | undefined;
+  readonly letters: readonly string[];
+  /** What its value is called; undefined if it takes none. */
+  readonly value: string | undefined;
+  readonly choices: readonly string[];
+  readonly description: string;
+}
+
+function optionOf([name, definition]: [string, ArgDef]): Option {
+  const aliases = "alias" in definition ? [definition.alias ?? []].flat() : [];
+  return {
+    name,
+    long: name.length > 1 ? name : undefined,
+    letters: name.length > 1 ? aliases : [name],
+    value: definition.type === "boolean" ? undefined : definition.valueHint,
+    choices: ("options" in definition && definition.options) || [],
+    description: definition.description ?? "",
+  };
+}
+
+export function optionsOf({ args }: Table): Option[] {
+  return Object.entries(args)
+    .filter(([, { type }]): boolean => type !== "positional")
+    .map(optionOf);
+}
+
+export function positionalsOf({ args }: Table): Option[] {
+  return Object.entries(args)
+    .filter(([, { type }]): boolean => type === "positional")
+    .map(optionOf);
+}
+
+export function spellingsOf({ letters, long }: Option): string[] {
+  return [...letters.map((letter: string): string => `-${letter}`), ...(long ? [`--${long}`] : [])];
+}

@@ -1,0 +1,131 @@
+/** `dj backup DEVICE IMAGE` */
+import { bytesOf } from "../../ffi/bytes.ts";
+import { EBUSY, O_EXCL, O_RDONLY, S_IFREG } from "../../ffi/constants.ts";
+import { lstat } from "../../ffi/files.ts";
+import { sectorSize } from "../../ffi/ioctl.ts";
+import { compressionNamed } from "../cli/copy.ts";
+import { BACKUP } from "../cli/tables.ts";
+import { refuseNewFileAmongDevices, refuseUses, UNSEEN_USE, usesOfNumber } from "../device/guard.ts";
+import { readPartitionTable } from "../device/partitions.ts";
+import type { Use } from "../device/usage.ts";
+import { openStorage, tryOpen } from "../endpoint/open.ts";
+import { peeker } from "../endpoint/peek.ts";
+import { type Port, sameFile } from "../endpoint/port.ts";
+import { alreadyExists, createTemporary, fill, putInPlace, temporaryFor } from "../endpoint/replace.ts";
+import { transfer } from "../engine/transfer.ts";
+import { dataFailure, Failure, refusal, Status } from "../failure.ts";
+import { sha256sumLine } from "../format/checksums.ts";
+import { baseName } from "../paths.ts";
+import { exactly, namedEnd, type Plan, type Range } from "../plan.ts";
+import type { Reporter } from "../report/reporter.ts";
+import { exactSize } from "../units.ts";
+import { diskVoice, durablePlan, elapsed } from "./disks.ts";
+import { openEnds, showPlan } from "./ends.ts";
+import { type Command, type Job, tabled } from "./job.ts";
+import { giveToInvoker } from "./owner.ts";
+
+const PRIVATE = 0o600;
+
+/** A disk that nobody uses is held with O_EXCL until dj exits, so that it cannot be mounted half way through. */
+function refuseChangingSource(source: Port, reporter: Reporter): void {
+  if (source.kind !== "disk") return;
+  const uses = usesOfNumber(source.stat.device);
+  refuseUses(
+    source.name,
+    uses.filter(({ writable }: Use): boolean => writable),
+    "may change while it is read, as it is in use read-write",
+  );
+  if (tryOpen(source, O_RDONLY | O_EXCL, reporter) === -EBUSY && uses.length === 0)
+    throw refusal(source.name, UNSEEN_USE);
+}
+
+function refuseTakenName(path: string, source: Port, mayReplace: boolean): void {
+  const found = lstat(path);
+  if (typeof found === "number") return;
+  if (found.type !== S_IFREG || sameFile(found, source.stat)) {
+    throw new Failure(Status.refused, path, "already exists, and is the source or not a regular file");
+  }
+  if (!mayReplace) throw alreadyExists(path);
+}
+
+/** How much `--used` keeps, and what that leaves out. */
+function usedPart(source: Port, reporter: Reporter): { length: bigint; note: string } {
+  const size = Number(source.size);
+  const table = readPartitionTable(peeker(source, reporter), source.kind === "disk" ? sectorSize(source.fd) : 512);
+  const ends = table?.partitions.map(({ start, length }: Range): number => start + length) ?? [];
+  if (!table || table.damaged || ends.length === 0) {
+    throw dataFailure(
+      source.name,
+      `--used needs partitions, and it has ${table?.damaged ? "a damaged GPT" : "no MBR or GPT that lists any"}`,
+    );
+  }
+  const end = Math.min(size, Math.max(...ends));
+  const spare = table.kind === "GPT" ? ", with the backup GPT; after restoring, 'sgdisk -e' rebuilds that" : "";
+  const note =
+    end === size
+      ? "left out nothing"
+      : `left out ${exactSize(size - end)} after the last ${table.kind} partition${spare}`;
+  return { length: BigInt(end), note: `--used ${note}` };
+}
+
+function run(base: Plan, image: string, used: boolean, reporter: Reporter): void {
+  const sidecar = `${image}.sha256`;
+  const [partialImage, partialSidecar] = [temporaryFor(image, "image"), temporaryFor(image, "sha256")];
+  reporter.holdSignals([partialImage, partialSidecar]);
+  reporter.mayBlock();
+  const force = base.guards === "forced";
+  const source = openStorage(base.input, reporter);
+  refuseTakenName(image, source, force);
+  refuseTakenName(sidecar, source, true);
+  if (!force) refuseNewFileAmongDevices(image);
+  if (!force) refuseChangingSource(source, reporter);
+  const part = used ? usedPart(source, reporter) : undefined;
+  const length = part?.length ?? source.size ?? 0n;
+  const plan = { ...base, reading: exactly(base.reading, length) };
+  if (plan.dryRun) {
+    if (part) reporter.notice({ kind: "text", subject: source.name, text: part.note });
+    showPlan(plan, source, reporter);
+    return;
+  }
+
+  const create = (path: string, name: string): Port =>
+    giveToInvoker(createTemporary(path, name, PRIVATE, reporter), reporter);
+  const result = transfer(plan, openEnds(plan, source, [create(partialImage, image)], reporter), reporter);
+  const [digest] = result.digests;
+  if (!digest || !reporter.succeeding()) {
+    reporter.summary = { lines: [`${image}: no image was saved`], fields: {} };
+    return;
+  }
+  fill(create(partialSidecar, sidecar), [bytesOf(`${sha256sumLine(digest, baseName(image))}\n`)], reporter);
+  putInPlace(partialImage, image, force, reporter);
+  putInPlace(partialSidecar, sidecar, true, reporter);
+  reporter.result = result;
+  const packed = plan.stages.length > 0 ? `, compressed to ${exactSize(reporter.tally.bytesOut)}` : "";
+  reporter.summary = {
+    lines: [
+      `${image}: saved ${exactSize(length)} of ${source.name} in ${elapsed(reporter)}${packed}`,
+      ...(part ? [`${image}: ${part.note}`] : []),
+      `${sidecar}: ${digest.hex}`,
+    ],
+    fields: { checksumFile: sidecar, bytesLeftOut: (source.size ?? 0n) - length },
+  };
+}
+
+export const backup: Command = tabled(BACKUP, (given): Job => {
+  const [device = "", image = ""] = given.requireOperands();
+  if (image === "-" || baseName(image) === "")
+    throw given.misuse(image, "IMAGE must name a file; 'dj -i DEVICE' writes to a pipe");
+  if (/\.(bz2|zip|7z|lz4)$/i.test(image)) throw given.misuse(image, "dj compresses only as .zst, .gz or .xz");
+  const suffix = /\.(zst|gz|xz)$/i.exec(image)?.[1]?.toLowerCase();
+  const base = durablePlan(namedEnd(device), [namedEnd(image)], given);
+  const plan: Plan = {
+    ...base,
+    stages: suffix ? [{ kind: "compress", format: compressionNamed(suffix) }] : [],
+    writing: { ...base.writing, holes: suffix ? "none" : "punch" },
+    checks: { ...base.checks, hashes: ["sha256"] },
+  };
+  return {
+    voice: diskVoice("backup", given),
+    run: (reporter: Reporter): void => run(plan, image, given.has("used"), reporter),
+  };
+});

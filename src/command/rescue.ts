@@ -1,0 +1,122 @@
+/** `dj rescue SOURCE IMAGE MAP` */
+import { BadValue, type Given } from "../cli/getopt.ts";
+import { RESCUE } from "../cli/tables.ts";
+import { parsePositive, parseSize } from "../cli/values.ts";
+import { closePort, setLength } from "../endpoint/finish.ts";
+import { lookAt, openOutput, openStorage } from "../endpoint/open.ts";
+import { peeker } from "../endpoint/peek.ts";
+import { NEVER_INTERRUPTED, type Port } from "../endpoint/port.ts";
+import { temporaryFor } from "../endpoint/replace.ts";
+import { PLAIN_SINK, Sink } from "../endpoint/sink.ts";
+import { asFailure, Interrupted } from "../failure.ts";
+import { linkTarget } from "../paths.ts";
+import { namedEnd, type RescuePlan, wholeCopy } from "../plan.ts";
+import { preview } from "../report/preview.ts";
+import type { Reporter } from "../report/reporter.ts";
+import { takeSamples } from "../rescue/identity.ts";
+import { Journal, type MapPlace, writeMap } from "../rescue/journal.ts";
+import type { Sample } from "../rescue/mapfile.ts";
+import { LARGEST_READ, runPasses } from "../rescue/passes.ts";
+import { pictureOf } from "../rescue/picture.ts";
+import { RescueRun } from "../rescue/run.ts";
+import { exactSize, humanSize } from "../units.ts";
+import { diskVoice } from "./disks.ts";
+import { type Command, type Job, tabled } from "./job.ts";
+import { requireComplete, showStatus, standingOf } from "./rescue-report.ts";
+import { type Setup, setUpRescue } from "./rescue-setup.ts";
+
+function showPlan(plan: RescuePlan, { map, domain }: Setup, reporter: Reporter): void {
+  const place = { start: BigInt(domain.start), length: BigInt(domain.end - domain.start) };
+  const image = { ...place, name: plan.image, created: !lookAt(namedEnd(plan.image), -1) };
+  const steps = [
+    `pass over the ${exactSize(pictureOf(map, domain).rescued)} already rescued`,
+    `keep ${plan.map} up to date`,
+  ];
+  reporter.state("plan", preview({ ...place, name: plan.source }, [image], steps));
+}
+
+/** The map comes first: a rescue that is killed in between must not leave an image that no map accounts for. */
+function openImage(
+  plan: RescuePlan,
+  { map, domain, disk, resumed }: Setup,
+  place: MapPlace,
+  reporter: Reporter,
+): Port {
+  const end = namedEnd(plan.image);
+  const size = BigInt(map.size);
+  const shortened = resumed && !disk && (lookAt(end, -1)?.size ?? 0n) < size && plan.force;
+  if (!resumed || shortened) writeMap(place, map, [], { position: domain.start, phase: "?", pass: 1 }, reporter);
+  const image = disk ?? openOutput(end, wholeCopy(end, []).writing, reporter);
+  if (!resumed || (image.size ?? 0n) < size) setLength(image, size, reporter);
+  return image;
+}
+
+async function run(plan: RescuePlan, reporter: Reporter): Promise<void> {
+  const place = {
+    name: plan.map,
+    path: linkTarget(plan.map),
+    temporary: temporaryFor(linkTarget(plan.map), "map"),
+  };
+  reporter.holdSignals([place.temporary]);
+  reporter.mayBlock();
+  const setup = await setUpRescue(plan, reporter);
+  if (plan.dryRun) {
+    showPlan(plan, setup, reporter);
+    return;
+  }
+  const { map, domain, sector, reader } = setup;
+  const image = openImage(plan, setup, place, reporter);
+  const peek = peeker(openStorage(namedEnd(plan.image), reporter), NEVER_INTERRUPTED);
+  const journal = new Journal(place, map, image, (): Sample[] => takeSamples(map, peek, sector), NEVER_INTERRUPTED);
+  const sink = new Sink(image, { ...PLAIN_SINK, syncs: true }, reporter);
+  const rescue = new RescueRun(map, domain, sector, { reader, image: sink, journal }, reporter);
+  try {
+    runPasses(rescue, plan.retries, plan.reverse);
+    rescue.standing = { ...rescue.standing, phase: "+" };
+  } catch (thrown) {
+    if (!(thrown instanceof Interrupted)) reporter.fail(asFailure(thrown));
+    else reporter.linger();
+  }
+  const picture = rescue.paint();
+  reporter.enter("flush", -1);
+  journal.save(rescue.standing);
+  closePort(image, "closeOutput");
+  const { lines, fields } = standingOf(map, domain, picture);
+  reporter.summary = { lines, fields: { ...fields, failedReads: rescue.failedReads } };
+  reporter.checkpoint();
+  requireComplete(plan.source, picture);
+}
+
+function parseSector(text: string): number {
+  const size = parsePositive(text);
+  if (size > LARGEST_READ) throw new BadValue(`more than ${humanSize(LARGEST_READ)}`);
+  return size;
+}
+
+function planOf(given: Given<typeof RESCUE.args>): RescuePlan {
+  const [source = "", image = "", map = ""] = given.requireOperands();
+  return {
+    source,
+    image,
+    map,
+    skip: given.value("skip", parseSize) ?? 0n,
+    length: given.value("length", parseSize),
+    sectorSize: given.value("sector-size", parseSector),
+    retries: Number(given.value("retries", parseSize) ?? 0n),
+    reverse: given.has("reverse"),
+    direct: !given.has("no-direct"),
+    force: given.has("force"),
+    dryRun: given.has("dry-run"),
+  };
+}
+
+export const rescue: Command = tabled(RESCUE, (given): Job => {
+  const voice = diskVoice("rescue", given);
+  const status = given.text("status");
+  if (status === undefined) {
+    const plan = planOf(given);
+    return { voice, run: (reporter: Reporter): Promise<void> => run(plan, reporter) };
+  }
+  if (given.operands[0] !== undefined) throw given.misuse(given.operands[0], "--status takes only the map");
+  return { voice, run: (reporter: Reporter): Promise<void> => showStatus(status, reporter) };
+});
