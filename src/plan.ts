@@ -47,8 +47,8 @@ export interface Writing {
   readonly gather: boolean;
   readonly stride: number;
   readonly create: "may" | "must" | "never";
-  /** "start" cuts the output at the seek offset before copying; "end" where writing ended, after success. */
-  readonly truncate: "never" | "start" | "end";
+  /** Before copying, "empty" empties the output and "start" cuts it at the seek offset. "end" cuts after success. */
+  readonly truncate: "never" | "empty" | "start" | "end";
   /** Zeros become holes: "punch" clears any old bytes under them, "seek" steps over zero blocks and leaves those. */
   readonly holes: "none" | "punch" | "seek";
   /** "durable" also syncs a new file's folder, and passes over outputs that have no medium. */

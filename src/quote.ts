@@ -26,9 +26,12 @@ export function quoteWord(word: string): string {
 export function quoteName(name: string): string {
   const text = byteText(name);
   if (text.includes("'") && /^[\w %+,./:@\]'-]*$/.test(text)) return `"${text}"`;
-  const quoted = text
-    .replaceAll("'", "'\\''")
-    .replace(/[^ -~]+/g, (run: string): string => `'$'${backslashed(run)}''`);
+  const quoted = text.replace(
+    /([^ -~]+)('?)|'/g,
+    (_all, run: string | undefined, quote: string | undefined): string => {
+      return (run === undefined ? "" : `'$'${backslashed(run)}`) + (quote === "" ? "''" : "'\\''");
+    },
+  );
   return /[^ -~]$/.test(text) ? `'${quoted.slice(0, -1)}` : `'${quoted}'`;
 }
 

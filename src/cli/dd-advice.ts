@@ -23,7 +23,7 @@ function nearestFlags({ input, outputs, reading, writing }: Plan, progress: bool
     [limit !== undefined, ...(counted ? ["-c", reading.limit?.blocks] : ["-l", limit])],
     [true, "-F"],
     [reading.pad !== undefined, "-A"],
-    [writing.truncate === "start" && output?.path !== undefined, "--truncate"],
+    [writing.truncate !== "never", "--truncate"],
     [writing.holes !== "none", "--sparse"],
     [writing.sync !== "none", "--sync"],
     [[input, ...outputs].some(({ flags }): boolean => flags.includes("direct")), "--direct"],

@@ -145,7 +145,8 @@ function writingOf(settings: Settings, gather: boolean): Writing {
     gather,
     stride: Number(settings.number("ostride") ?? 1n),
     create: settings.converts("excl") ? "must" : settings.converts("nocreat") ? "never" : "may",
-    truncate: truncates ? "start" : "never",
+    // A seek of less than a block keeps nothing of the output: one of dd's hazards.
+    truncate: !truncates ? "never" : seek < obs ? "empty" : "start",
     holes: settings.converts("sparse") ? "seek" : "none",
     sync: settings.converts("fsync") ? "fsync" : settings.converts("fdatasync") ? "fdatasync" : "none",
     rate: undefined,
@@ -161,6 +162,8 @@ export function ddRequest(
   const settings = new Settings(operands);
   refuseConflicts(settings);
   const { iflag, oflag } = settings;
+  if (oflag.includes("append") && !settings.converts("notrunc"))
+    warn("you probably want conv=notrunc with oflag=append");
   const stages = stagesOf(settings);
   // block and unblock ask for gathering even where a missing cbs has turned them off.
   const gather =

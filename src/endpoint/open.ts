@@ -98,14 +98,13 @@ function truncateAtSeek(port: Port, seek: bigint, watch: Patience): Port {
 
 export function openOutput(end: End, writing: Writing, watch: Patience): Port {
   if (end.path === undefined) return inherit(end, STDOUT, watch);
-  const { create, seek } = writing;
+  const { create, seek, truncate } = writing;
   const exists = lookAt(end, STDOUT) !== undefined;
-  const cutting = writing.truncate === "start";
   // What exists is opened without O_CREAT, so a card pulled out just now does not turn into a file.
   const creation = create === "must" ? C.O_CREAT | C.O_EXCL : create === "may" && !exists ? C.O_CREAT : 0;
-  const flags = C.O_WRONLY | creation | (cutting && seek === 0n ? C.O_TRUNC : 0);
+  const flags = C.O_WRONLY | creation | (truncate === "empty" ? C.O_TRUNC : 0);
   const port = { ...mustOpen(end, flags, watch), created: !exists };
-  return cutting && seek > 0n ? truncateAtSeek(port, seek, watch) : port;
+  return truncate === "start" ? truncateAtSeek(port, seek, watch) : port;
 }
 
 function unreadable(name: string, cause: string): Failure {

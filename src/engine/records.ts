@@ -59,18 +59,19 @@ function passPartialBlock(flow: Flow, length: number): boolean {
 }
 
 /**
- * dd's `noerror`. After a partial block, the error belongs to the rest of that block. Otherwise the whole block is
- * lost, and padding takes its place if any was asked for.
+ * dd's `noerror`. After a partial block, the error belongs to the rest of that block. Otherwise the block counts as
+ * empty, and is padded up from whatever was read of it if padding was asked for.
  */
 function stepOverBadBlock(flow: Flow, failure: Failure, lastPartial: number): void {
   const { block, pad } = flow.plan.reading;
   flow.watch.notice({ kind: "steppedOver", failure });
-  const result = flow.source.stepOver(block - lastPartial - flow.filled);
+  const { filled } = flow;
   flow.filled = 0;
+  const result = flow.source.stepOver(block - lastPartial - filled);
   if (result < 0 && result !== -ESPIPE) throw callFailure("seek", flow.source.port.name, result);
   if (pad === undefined || lastPartial > 0) return;
   flow.countPartial(0);
-  flow.passPartial(0, pad);
+  flow.passPartial(filled, pad);
 }
 
 function passOverStride(flow: Flow): void {

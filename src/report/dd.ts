@@ -5,13 +5,19 @@ import { quoteName, quoteNameIfNeeded } from "../quote.ts";
 import type { Notice, Tally } from "../tally.ts";
 import { type Dialect, type Moment, messageOf, noticeText, type Outcome, secondsSince } from "./dialect.ts";
 
+/** A tie goes to the even neighbour. */
+function rounded(value: number): number {
+  const up = Math.round(value);
+  return up - value === 0.5 && up % 2 === 1 ? up - 1 : up;
+}
+
 /** Rounds to one decimal while the figure is below `decimalsBelow`, and to a whole number from there on. */
 function scaled(bytes: number, base: 1000 | 1024, decimalsBelow: number): string {
-  let value = bytes / base;
-  let power = 0;
-  for (; Math.round(value) >= base; power++) value /= base;
-  const prefix = (base === 1000 ? "kMGTPEZY" : "KMGTPEZY")[power];
-  const figure = Number(value.toFixed(1)) < decimalsBelow ? value.toFixed(1) : value.toFixed(0);
+  let power = 1;
+  while (rounded(bytes / base ** power) >= base) power++;
+  const prefix = (base === 1000 ? "kMGTPEZY" : "KMGTPEZY")[power - 1];
+  const tenths = rounded((bytes * 10) / base ** power);
+  const figure = tenths < decimalsBelow * 10 ? (tenths / 10).toFixed(1) : rounded(bytes / base ** power);
   return `${figure} ${prefix}${base === 1024 ? "i" : ""}B`;
 }
 

@@ -1,0 +1,42 @@
+/** Times shell commands against each other, in turn, so that a change in the machine's mood hits all alike. */
+import { ENV } from "../support/shell.ts";
+
+export function run(script, folder) {
+  const { exitCode, stdout, stderr } = Bun.spawnSync(["bash", "-c", `set -e -o pipefail; ${script}`], {
+    cwd: folder,
+    env: ENV,
+  });
+  if (exitCode !== 0) throw new Error(`${script}\nexited with ${exitCode}: ${stderr}`);
+  return stdout.toString().trim();
+}
+
+const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
+
+/** The shell reads the clock, so that its own start is not counted. */
+function seconds(script, folder) {
+  const times = run(
+    `a=$EPOCHREALTIME; { ${script}; } >/dev/null 2>err.log || { cat err.log >&2; false; }; echo $a $EPOCHREALTIME`,
+    folder,
+  );
+  const [start, end] = times.split(" ").map(Number);
+  return end - start;
+}
+
+/** Gives the median seconds of each command. `check` runs after each of dj's, which come first. */
+export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder) {
+  const commands = [dj, ...peers];
+  const times = commands.map(() => []);
+  for (let round = 0; round < rounds; round++) {
+    for (const [index, command] of commands.entries()) {
+      run(before, folder);
+      times[index].push(seconds(command, folder));
+      if (index === 0) run(check, folder);
+    }
+  }
+  return times.map(median);
+}
+
+export function peakMebibytes({ dj, before = ":" }, folder) {
+  run(`${before}; dj() { /usr/bin/time -o peak -f %M dj "$@"; }; { ${dj}; } >/dev/null 2>&1`, folder);
+  return Number(run("tail -1 peak", folder)) / 1024;
+}

@@ -1,0 +1,106 @@
+/** Every stream here is made, or read, by the format's own tool. */
+import { expect, setDefaultTimeout, test } from "bun:test";
+import { needing } from "./support/needs.ts";
+import { bytes, cases, expectSame, MiB, must, noise, put, sh } from "./support/shell.ts";
+
+setDefaultTimeout(120_000);
+
+const PACKERS = { gzip: "gzip", zstd: "zstd -q", xz: "xz -1", bzip2: "bzip2" };
+
+const files = () => {
+  put("img", Buffer.concat([noise(700_001), Buffer.alloc(3 * MiB), noise(5000, 2).map((byte) => byte & 15)]));
+  put("small", "a small stream ".repeat(40));
+};
+
+needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
+  for (const [format, pack] of Object.entries(PACKERS)) {
+    cases(
+      [
+        [`${pack} <img >z; dj -Q --decompress -i z | cmp - img`, ""],
+        [
+          `{ ${pack} <img; ${pack} </dev/null; ${pack} <small; } | dj -Q --decompress -b 777 | cmp - <(cat img small)`,
+          "",
+        ],
+        [
+          `{ ${pack} <small; ${pack} <small; } | dj -Q --decompress -b 1 --per-block | cmp - <(cat small small)`,
+          "",
+        ],
+        [`{ ${pack} <small; head -c 512 /dev/zero; } | dj -Q --decompress | cmp - small`, ""],
+        [
+          `{ ${pack} <small; echo more than padding; } | dj -Q --decompress -o o`,
+          "",
+          new RegExp(`bad ${format} data`),
+          65,
+        ],
+        [
+          `${pack} <img >z; printf XXXX | dj -Q -o z -S 300000; dj -Q --decompress -i z -o o`,
+          "",
+          /^dj: z: bad \w+ data/,
+          65,
+        ],
+      ],
+      files,
+    );
+
+    test(`${format} cut anywhere but between members is bad data`, () => {
+      files();
+      const member = Number(must(`${pack} <small >one; cat one one >two; wc -c <one`));
+      const accepted = must(`for n in $(seq 0 ${2 * member}); do
+        s=0; dj -Q --decompress -i two -l $n -o /dev/null 2>/dev/null || s=$?; [ $s = 65 ] || echo $n:$s; done`);
+      expect(accepted).toBe(`${member}:0\n${2 * member}:0`);
+    });
+  }
+
+  for (const format of ["gzip", "zstd", "xz"]) {
+    cases(
+      [
+        [`cat img | dj -Q --compress ${format} | ${format} -d | cmp - img`, ""],
+        [`dj -Q --compress ${format} | ${format} -d | wc -c`, "0\n"],
+        [
+          `dj -Q -i /dev/urandom -l 20M --tee a -o /dev/null; dj -Q -i a --compress ${format} | ${format} -d | cmp - a`,
+          "",
+        ],
+      ],
+      files,
+    );
+  }
+
+  const unzipped = "dj -Q --decompress -i z.zip | cmp - img";
+  const refused = (cause) => ["", new RegExp(`bad zip data: ${cause}`), 65];
+  cases(
+    [
+      ["pzstd -q -p 2 -c img | dj -Q --decompress | cmp - img", ""],
+      ["cat img | zstd -q --long=30 | dj -Q --decompress | cmp - img", ""],
+      ["xz -1 -T2 --block-size=500K <img | dj -Q --decompress | cmp - img", ""],
+      ["gzip <img | dj -Q --decompress --compress zst -o z --verify; zstd -dc z | cmp - img", ""],
+      [`zip -q z img; ${unzipped}`, ""],
+      [`zip -q -0 z img; ${unzipped}`, ""],
+      [`zip -q -fz z img; ${unzipped}`, ""],
+      [`zip -q -fd z img; ${unzipped}`, ""],
+      [`cat img | zip -q | cat >z.zip; ${unzipped}`, ""],
+      [`mkdir d __MACOSX; cp img d; cp small __MACOSX; zip -qr z d __MACOSX; ${unzipped}`, ""],
+      ["zip -q z small; dj -Q --decompress -b 1 --per-block -i z.zip | cmp - small", ""],
+      ["zip -q z small img; dj -Q --decompress -i z.zip -o o", ...refused("it holds more than one file")],
+      ["zip -q -P secret z img; dj -Q --decompress -i z.zip -o o", ...refused("it is encrypted")],
+      [
+        "zip -q -0 z img; printf X | dj -Q -o z.zip -S 1M; dj -Q --decompress -i z.zip -o o",
+        ...refused("its file fails"),
+      ],
+      ["zip -q z img; head -c -5 z.zip | dj -Q --decompress -o o", ...refused("it is cut short")],
+      ["dj -Q --decompress -i img", "", "dj: img: not gzip, zstd, xz, bzip2 or zip data\n", 65],
+      ["gzip -k img; dj -Q -i img.gz | cmp - img.gz", ""],
+      ["dj -i img -o img --compress gzip", "", /overtake/, 77],
+    ],
+    files,
+  );
+
+  test("the digest and the statistics are of what was written", () => {
+    files();
+    const { err } = sh(
+      "gzip -k img; dj -H --decompress -i img.gz -o o --hash sha256 2>&1 | tee log >&2; cksum --quiet -c log 2>/dev/null",
+    );
+    expect(err).toEndWith(`; ${bytes("img.gz").length} > ${bytes("img").length}\n`);
+    expect(must("cksum -c log")).toBe("o: OK");
+    expectSame(bytes("o"), bytes("img"));
+  });
+});

@@ -1,0 +1,150 @@
+import { expect, setDefaultTimeout, test } from "bun:test";
+import { needing } from "./support/needs.ts";
+import { faultyFile } from "./support/rigs.ts";
+import {
+  bytes,
+  events,
+  exists,
+  expectSame,
+  MiB,
+  must,
+  noise,
+  onTerminal,
+  put,
+  sh,
+  start,
+  text,
+  until,
+  watching,
+} from "./support/shell.ts";
+
+setDefaultTimeout(120_000);
+
+async function stopped(script, signal) {
+  const child = start(script);
+  await watching(child);
+  await Bun.sleep(150);
+  child.kill(signal);
+  await child.exited;
+  expect(child.signalCode).toBe(signal);
+  return text("stderr");
+}
+
+for (const signal of ["SIGINT", "SIGTERM"]) {
+  test(`${signal} while blocked in open`, async () => {
+    expect(await stopped("mkfifo p; exec dj -H -i p", signal)).toBe("0+0 > 0+0; 0 > 0\n");
+  });
+
+  test(`${signal} while blocked in read writes what is held`, async () => {
+    const err = await stopped("mkfifo p; exec 3<>p; printf abcde >&3; exec dj -HF -b 2 -i p -o o", signal);
+    expect([err, text("o")]).toEqual(["2+1 > 0+1; 5 > 5\n", "abcde"]);
+  });
+
+  for (const blocks of ["", "-b 3M -B 3M", "-b 1000 -B 1000", "-s 1"]) {
+    test(`${signal} while blocked in write counts what got out: ${blocks}`, async () => {
+      put("in", noise(8 * MiB));
+      must("mkfifo p");
+      const reader = Bun.spawn(["sh", "-c", "exec <p; until [ -e go ]; do sleep 0.01; done; wc -c"], {
+        cwd: must("pwd"),
+      });
+      const err = await stopped(`exec dj -H -i in -o p ${blocks}`, signal);
+      put("go", "");
+      const received = Number(await reader.stdout.text());
+      expect(received).toBeGreaterThan(0);
+      expect(err).toEndWith(` > ${received}\n`);
+    });
+  }
+}
+
+test("a signal in mid-copy leaves an unbroken prefix, as long as the statistics say", async () => {
+  const data = put("in", noise(8 * MiB));
+  const done = events(await stopped("exec dj --json -i in -o o --rate 4M --truncate --hash md5", "SIGINT")).at(-1);
+  expect(done).toMatchObject({ ok: false, signal: "SIGINT", status: 130, digests: {} });
+  expectSame(bytes("o"), data.subarray(0, done.bytesOut));
+});
+
+test("a storm of SIGUSR1 costs no byte and makes no partial record", async () => {
+  const child = start("exec dj -H -i /dev/urandom -b 4M -B 4M -c 64 > >(wc -c >count)");
+  await watching(child);
+  while (child.exitCode === null && child.signalCode === null) {
+    child.kill("SIGUSR1");
+    await Bun.sleep(0);
+  }
+  const lines = text("stderr").trimEnd().split("\n");
+  expect(child.exitCode).toBe(0);
+  expect(lines.length).toBeGreaterThan(5);
+  expect(lines.filter((line) => !/^\d+\+0 > \d+\+0; \d+ > \d+$/.test(line))).toEqual([]);
+  expect(lines.at(-1)).toBe(`64+0 > 64+0; ${256 * MiB} > ${256 * MiB}`);
+  await until(() => exists("count") && text("count") === `${256 * MiB}\n`);
+});
+
+test("a signal that was ignored at entry stays ignored", async () => {
+  const child = start("trap '' INT HUP TERM; mkfifo p; exec dj -qH -i p -o o");
+  await watching(child);
+  for (const signal of ["SIGINT", "SIGHUP", "SIGTERM"]) child.kill(signal);
+  await Bun.sleep(300);
+  must("printf abc | timeout 5 tee p");
+  expect([await child.exited, text("stderr")]).toEqual([0, "0+1 > 0+1; 3 > 3\n"]);
+});
+
+test("a script's background job on a terminal keeps ignoring SIGINT", async () => {
+  const script = "mkfifo p; dj -Q -i p & sleep 0.3; kill -INT $!; sleep 0.3; printf abc 1<>p; wait $!";
+  expect(await onTerminal(script)).toEqual({ screen: "abc", status: 0 });
+});
+
+test("dd answers SIGUSR1 and SIGINT in its own words", async () => {
+  const child = start(
+    "trap '' USR1; mkfifo p; exec 3<>p; printf abcd >&3; exec dj dd if=p of=o bs=2 status=noxfer",
+  );
+  await watching(child);
+  await until(() => exists("o") && text("o") === "abcd");
+  child.kill("SIGUSR1");
+  await until(() => text("stderr") !== "");
+  child.kill("SIGINT");
+  await child.exited;
+  expect([child.signalCode, text("stderr")]).toEqual(["SIGINT", "2+0 records in\n2+0 records out\n".repeat(2)]);
+});
+
+test("dd dies of SIGUSR1 under POSIXLY_CORRECT", async () => {
+  expect(await stopped("mkfifo p; POSIXLY_CORRECT=1 exec dj dd if=p", "SIGUSR1")).toBe("");
+});
+
+test("a full standard error does not keep a signal from ending dj", async () => {
+  await stopped("mkfifo e; exec 2<>e; head -c 64K /dev/zero >&2; exec dj -p -i /dev/zero -o /dev/null", "SIGTERM");
+});
+
+needing(["strace"], "short runs", () => {
+  test("start no thread", () => {
+    put("f", "abc");
+    expect(sh("strace -f -qq -e trace=clone,clone3 dj -Q -i f -o o; cat o")).toEqual({
+      out: "abc",
+      err: "",
+      status: 0,
+    });
+  });
+});
+
+needing(["FUSE"], "on a file system that hangs", () => {
+  for (const [hang, options] of [
+    ["read", "-i f"],
+    ["write", "-i /dev/zero -o f"],
+    ["fsync", "-o f --sync"],
+  ]) {
+    test(`in ${hang}`, async () => {
+      await faultyFile("f", "abc", { hang });
+      expect(await stopped(`exec dj -H ${options}`, "SIGINT")).toMatch(/^\d+\+0 > 0\+0; \d+ > 0\n$/);
+    });
+  }
+
+  test("the statistics come even if the call cannot be interrupted", async () => {
+    const server = await faultyFile("f", "abc", { hang: "read", deaf: true });
+    const child = start("exec dj -H -i f");
+    await watching(child);
+    await Bun.sleep(150);
+    child.kill("SIGTERM");
+    await until(() => text("stderr") === "0+0 > 0+0; 0 > 0\n");
+    server.kill();
+    await child.exited;
+    expect(child.signalCode).toBe("SIGTERM");
+  });
+});

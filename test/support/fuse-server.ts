@@ -1,0 +1,107 @@
+/**
+ * A FUSE file system of one file that misbehaves to order: `bun fuse-server.ts MOUNTPOINT BACKING FAULTS`.
+ * It speaks the protocol of fuse(4) directly. Ranges in FAULTS are [start, end).
+ *   bad: [[start, end, failures]]  reads that touch one fail, for ever or so many times
+ *   drop, refuse: [[start, end]]   writes there are forgotten, or fail
+ *   hang: "read" | "write" | "fsync"   never answered; with `deaf`, not even when interrupted
+ *   fail: "flush" | "fsync"        fails with EIO
+ *   cached                          lets the kernel keep the file in its page cache
+ *   delay                           milliseconds for each read or write
+ *   dieAt                           exits at the first read past this offset
+ *   log                             a file that gets a line for each read: offset, length, ok or bad
+ */
+import { dlopen } from "bun:ffi";
+import { appendFileSync, fstatSync, ftruncateSync, openSync, readSync, writeSync } from "node:fs";
+
+const [mountpoint, backingPath, faultsJson] = process.argv.slice(2);
+const faults = JSON.parse(faultsJson);
+const backing = openSync(backingPath, "r+");
+const device = openSync("/dev/fuse", "r+");
+const [EINTR, EIO, ENOSYS] = [4, 5, 38];
+const NAMES = { 3: "getattr", 4: "setattr", 14: "open", 15: "read", 16: "write", 17: "statfs", 18: "release" };
+Object.assign(NAMES, { 2: "forget", 20: "fsync", 25: "flush", 26: "init", 36: "interrupt", 42: "forget" });
+
+const libc = dlopen("libc.so.6", { mount: { args: ["ptr", "ptr", "ptr", "u64", "ptr"], returns: "i32" } }).symbols;
+const c = (string) => Buffer.from(`${string}\0`);
+const options = `fd=${device},rootmode=100000,user_id=0,group_id=0,allow_other`;
+if (libc.mount(c("dj-test"), c(mountpoint), c("fuse"), 0, c(options)) !== 0) throw new Error("mount failed");
+writeSync(1, "mounted\n");
+
+const touching = (ranges = [], offset, length) =>
+  ranges.filter(([start, end]) => offset < end && start < offset + length);
+
+function record(length, fields) {
+  const buffer = Buffer.alloc(length);
+  for (const [offset, value] of Object.entries(fields)) buffer.writeUInt32LE(value, Number(offset));
+  return buffer;
+}
+
+function attributes() {
+  const reply = record(104, { 16: 1, 76: 0o100666, 80: 1, 96: 4096 });
+  reply.writeBigUInt64LE(BigInt(fstatSync(backing).size), 24);
+  return reply;
+}
+
+const handlers = {
+  // Large writes, and up to 256 pages a request.
+  init: () => record(64, { 0: 7, 4: 31, 8: 128 * 1024, 12: (1 << 5) | (1 << 22), 20: 1 << 20, 28: 256 }),
+  getattr: attributes,
+  setattr: (body) => {
+    if (body.readUInt32LE(0) & 8) ftruncateSync(backing, Number(body.readBigUInt64LE(16)));
+    return attributes();
+  },
+  open: () => record(16, { 8: faults.cached ? 2 : 1 }),
+  statfs: () => record(80, { 40: 4096, 44: 255 }),
+  release: () => Buffer.alloc(0),
+  flush: () => Buffer.alloc(0),
+  fsync: () => Buffer.alloc(0),
+  read: (body) => {
+    const [offset, length] = [Number(body.readBigUInt64LE(8)), body.readUInt32LE(16)];
+    if (offset + length > faults.dieAt) process.exit(0);
+    const hit = touching(faults.bad, offset, length).filter((range) => range[2] !== 0);
+    for (const range of hit) if (range[2] > 0) range[2]--;
+    if (faults.log) appendFileSync(faults.log, `${offset} ${length} ${hit.length > 0 ? "bad" : "ok"}\n`);
+    const data = Buffer.alloc(length);
+    return hit.length > 0 ? EIO : data.subarray(0, readSync(backing, data, 0, length, offset));
+  },
+  write: (body) => {
+    const [offset, length] = [Number(body.readBigUInt64LE(8)), body.readUInt32LE(16)];
+    if (touching(faults.refuse, offset, length).length > 0) return EIO;
+    const data = body.subarray(40, 40 + length);
+    for (const [start, end] of touching(faults.drop, offset, length)) {
+      const [from, to] = [Math.max(start, offset), Math.min(end, offset + length)];
+      data.fill(0, from - offset, to - offset);
+      readSync(backing, data, from - offset, to - from, from);
+    }
+    writeSync(backing, data, 0, length, offset);
+    return record(8, { 0: length });
+  },
+};
+
+function reply(unique, answer) {
+  const body = typeof answer === "number" ? Buffer.alloc(0) : answer;
+  const header = record(16, { 0: 16 + body.length });
+  header.writeInt32LE(typeof answer === "number" ? -answer : 0, 4);
+  header.writeBigUInt64LE(unique, 8);
+  try {
+    writeSync(device, Buffer.concat([header, body]));
+  } catch {
+    // The caller was killed, and its request is gone.
+  }
+}
+
+const request = Buffer.alloc((1 << 20) + 8192);
+for (;;) {
+  const length = readSync(device, request);
+  const [name, unique, body] = [
+    NAMES[request.readUInt32LE(4)],
+    request.readBigUInt64LE(8),
+    request.subarray(40, length),
+  ];
+  if (faults.delay && (name === "read" || name === "write")) Bun.sleepSync(faults.delay);
+  if (name === "interrupt") {
+    if (faults.hang && !faults.deaf) reply(body.readBigUInt64LE(0), EINTR);
+  } else if (name === undefined) reply(unique, ENOSYS);
+  else if (name === faults.fail) reply(unique, EIO);
+  else if (name !== "forget" && name !== faults.hang) reply(unique, handlers[name](body));
+}

@@ -1,0 +1,27 @@
+/** Tests that need more than a laptop may have. They skip with their reason there, and fail in CI. */
+import { describe, test } from "bun:test";
+import { existsSync } from "node:fs";
+import { ENV } from "./shell.ts";
+
+const isRoot = process.getuid() === 0;
+
+const SPECIAL = {
+  root: () => isRoot,
+  "loop devices": () => isRoot && existsSync("/dev/loop-control"),
+  FUSE: () => isRoot && existsSync("/dev/fuse"),
+  CI: () => Boolean(process.env.CI),
+  "GNU dd 9.1": () => Bun.spawnSync(["dd", "--version"]).stdout.toString().includes("(coreutils) 9.1"),
+};
+
+const available = (need) => SPECIAL[need]?.() ?? Bun.which(need, { PATH: ENV.PATH }) !== null;
+
+export function needing(needs, title, body) {
+  const missing = needs.filter((need) => !available(need)).join(", ");
+  if (missing === "") describe(title, body);
+  else if (!process.env.CI) test.skip(`${title} (needs ${missing})`, () => {});
+  else {
+    test(title, () => {
+      throw new Error(`CI must have ${missing}`);
+    });
+  }
+}

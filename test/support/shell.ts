@@ -1,0 +1,152 @@
+/** Runs the compiled dj from a shell, in a folder that lasts for one test. */
+import { expect, test } from "bun:test";
+import { existsSync, mkdtempSync, readFileSync, realpathSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+
+export const ROOT = join(import.meta.dir, "../..");
+export const DJ = join(ROOT, "dist/dj");
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+
+export const ENV = {
+  PATH: `${ROOT}/dist:${process.env.PATH}:/usr/sbin:/sbin`,
+  HOME: process.env.HOME,
+  LC_ALL: "C",
+  TERM: "xterm",
+};
+
+const PRELUDE = "drip() { printf ab; sleep 0.2; printf cdefgh; }\n";
+
+let folder = "";
+let cleanups = [];
+
+export function enterScratch() {
+  folder = realpathSync(mkdtempSync(join(tmpdir(), "dj-test-")));
+}
+
+export async function leaveScratch() {
+  for (const cleanup of cleanups.reverse()) await cleanup();
+  cleanups = [];
+  rmSync(folder, { recursive: true, force: true });
+}
+
+export const defer = (cleanup) => cleanups.push(cleanup);
+export const at = (name = "") => join(folder, name);
+export const exists = (name) => existsSync(at(name));
+export const bytes = (name) => readFileSync(name.startsWith("/") ? name : at(name));
+export const text = (name) => bytes(name).toString("latin1");
+export const hex = (data, algorithm = "sha256") => Bun.CryptoHasher.hash(algorithm, data, "hex");
+
+export function put(name, data) {
+  writeFileSync(at(name), data);
+  return data;
+}
+
+/** The same bytes for the same seed. */
+export function noise(length, seed = 1) {
+  const words = new Uint32Array(Math.ceil(length / 4));
+  for (let i = 0, state = Math.imul(seed, 0x9e3779b1) | 1; i < words.length; i++) {
+    state ^= state << 13;
+    state ^= state >>> 17;
+    state ^= state << 5;
+    words[i] = state;
+  }
+  return Buffer.from(words.buffer, 0, length);
+}
+
+/** Compares without printing megabytes. */
+export function expectSame(actual, expected) {
+  expect({ length: actual.length, sha256: hex(actual) }).toEqual({
+    length: expected.length,
+    sha256: hex(expected),
+  });
+}
+
+/** Output comes back as Latin-1, one character a byte. The script has no terminal, wherever the tests run. */
+export function sh(script, env = {}) {
+  const { stdout, stderr, exitCode } = Bun.spawnSync(
+    ["setsid", "-w", "bash", "-c", `${PRELUDE}${script}\nexit $?`],
+    {
+      cwd: folder,
+      env: { ...ENV, ...env },
+      stdin: "ignore",
+      timeout: 110_000,
+    },
+  );
+  return { out: stdout.toString("latin1"), err: stderr.toString("latin1"), status: exitCode };
+}
+
+/** For setting up: gives the output, and throws if the script fails. */
+export function must(script, env = {}) {
+  const { out, err, status } = sh(`set -e -o pipefail\n${script}`, env);
+  if (status !== 0) throw new Error(`${script}\nexited with ${status}: ${err}`);
+  return out.trim();
+}
+
+export function events(err) {
+  return err
+    .trimEnd()
+    .split("\n")
+    .map((line) => JSON.parse(line));
+}
+
+/** Rows of [script, standard output, standard error, status]. Either output may be a pattern. */
+export function cases(rows, setUp = () => {}) {
+  for (const [script, out, err = "", status = 0] of rows) {
+    test(script, () => {
+      setUp();
+      const matching = (expected) => (expected instanceof RegExp ? expect.stringMatching(expected) : expected);
+      expect(sh(script)).toEqual({ out: matching(out), err: matching(err), status });
+    });
+  }
+}
+
+/** Starts a script that ends in `exec dj`, so that the process is dj itself. */
+export function start(script, env = {}) {
+  const child = Bun.spawn(["bash", "-c", PRELUDE + script], {
+    cwd: folder,
+    env: { ...ENV, ...env },
+    stdio: ["ignore", "ignore", Bun.file(at("stderr"))],
+  });
+  defer(() => child.kill("SIGKILL"));
+  return child;
+}
+
+export async function until(condition, what = String(condition)) {
+  for (const deadline = Date.now() + 20_000; !condition(); await Bun.sleep(5)) {
+    if (Date.now() > deadline) throw new Error(`never happened: ${what}`);
+  }
+}
+
+/** Waits until dj has a second thread, which it starts only after it has begun to hold signals. */
+export function watching(child) {
+  const status = () => readFileSync(`/proc/${child.pid}/status`, "utf8");
+  return until(() => /^Name:\td[jd]$/m.test(status()) && !/^Threads:\t1$/m.test(status()));
+}
+
+/** Runs a script on a pseudo-terminal. `answer` is typed once a question is on the screen. */
+export async function onTerminal(script, { columns = 80, answer = undefined, env = {} } = {}) {
+  let screen = "";
+  const child = Bun.spawn(["bash", "-c", `${PRELUDE}${script}\necho "<status $?>"`], {
+    cwd: folder,
+    env: { ...ENV, ...env },
+    terminal: {
+      cols: columns,
+      rows: 24,
+      data: (_terminal, chunk) => {
+        screen += Buffer.from(chunk).toString("latin1");
+      },
+    },
+  });
+  defer(() => child.kill("SIGKILL"));
+  if (answer !== undefined) {
+    await until(() => screen.includes("[y/N]") || screen.includes("<status"));
+    child.terminal.write(answer);
+  }
+  await until(() => /<status \d+>/.test(screen), script);
+  await child.exited;
+  child.terminal.close();
+  const [, shown, status] = /^(.*)<status (\d+)>/s.exec(screen);
+  return { screen: shown.replaceAll("\r\n", "\n"), status: Number(status) };
+}

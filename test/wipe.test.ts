@@ -1,0 +1,72 @@
+import { expect, setDefaultTimeout, test } from "bun:test";
+import { needing } from "./support/needs.ts";
+import { attach, disk, faultyFile } from "./support/rigs.ts";
+import { bytes, expectSame, MiB, must, noise, onTerminal, sh, text } from "./support/shell.ts";
+
+setDefaultTimeout(120_000);
+
+const SIZE = 20 * MiB + 1536;
+
+needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
+  test("zeroes exactly to the end, with BLKZEROOUT", () => {
+    const { device } = disk("disk", SIZE);
+    const result = sh(`strace -f -o trace -e trace=ioctl dj wipe -y --verify ${device}`);
+    expect(result).toMatchObject({
+      status: 0,
+      err: expect.stringMatching(/wrote zeros over 20973056 bytes.*verified\n$/),
+    });
+    expectSame(bytes("disk"), Buffer.alloc(SIZE));
+    expect(text("trace")).toContain("BLKZEROOUT");
+  });
+
+  test("writes the zeros itself where that is refused", () => {
+    const { device } = disk("disk", SIZE);
+    must(`strace -f -o trace -P ${device} -e inject=ioctl:error=EOPNOTSUPP:when=4+ dj wipe -y ${device}`);
+    expect(text("trace")).toMatch(/BLKZEROOUT.*INJECTED/);
+    expectSame(bytes("disk"), Buffer.alloc(SIZE));
+  });
+
+  test("--pattern repeats without a break", () => {
+    must(`dj wipe -y --verify --pattern DEad01 ${disk("disk", SIZE).device}`);
+    expectSame(bytes("disk"), Buffer.alloc(SIZE, "dead01", "hex"));
+  });
+
+  test("--random leaves nothing old and nothing that repeats", () => {
+    const { device, old } = disk("disk", SIZE);
+    must(`dj wipe -y --random --verify ${device}`);
+    const now = bytes("disk");
+    expect(now.includes(old.subarray(-16)) || now.includes(old.subarray(0, 16))).toBe(false);
+    expect(Bun.zstdCompressSync(now).length).toBeGreaterThanOrEqual(SIZE);
+  });
+
+  test("--quick clears the tables and each partition's signatures, and keeps the rest", () => {
+    const { device } = disk("disk", 32 * MiB);
+    must(
+      `echo start=8MiB,size=8MiB | sfdisk -q --no-tell-kernel -X gpt ${device}; mkfs.ext4 -qF -E offset=${8 * MiB},nodiscard ${device} 8M`,
+    );
+    const expected = bytes(device);
+    for (const mebibyte of [0, 8, 15, 31]) expected.fill(0, mebibyte * MiB, (mebibyte + 1) * MiB);
+    expect(sh(`dj wipe -y --quick --verify ${device}`).err).toContain("can be recovered");
+    expectSame(bytes("disk"), expected);
+    expect(sh(`wipefs ${device}; blkid -p -O ${8 * MiB} ${device}`).out).toBe("");
+  });
+
+  test("asks first", async () => {
+    const { device, old } = disk();
+    expect([sh(`dj wipe ${device}`).status, sh(`dj wipe --dry-run ${device}`).status]).toEqual([77, 0]);
+    expect((await onTerminal(`dj wipe ${device}`, { answer: "n\n" })).status).toBe(77);
+    expectSame(bytes("disk"), old);
+    expect((await onTerminal(`dj wipe ${device}`, { answer: "y\n" })).status).toBe(0);
+    expectSame(bytes("disk"), Buffer.alloc(old.length));
+  });
+});
+
+needing(["loop devices", "FUSE"], "dj wipe on a bad card", () => {
+  test("--verify finds a sector that kept its data", async () => {
+    await faultyFile("card", noise(4 * MiB), { drop: [[MiB, MiB + 512]] });
+    expect(sh(`dj wipe -y --verify ${attach("card")}`)).toMatchObject({
+      status: 65,
+      err: expect.stringContaining("wipe FAILED"),
+    });
+  });
+});
