@@ -84,6 +84,8 @@ export const FALLOC_FL_PUNCH_HOLE = 2;
 export const POSIX_FADV_DONTNEED = 4;
 export const SYNC_FILE_RANGE_WRITE = 2;
 
+export const RLIMIT_FSIZE = 1;
+
 export const FIONREAD = 0x541b;
 export const TIOCGWINSZ = 0x5413;
 export const BLKROGET = 0x125e;

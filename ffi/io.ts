@@ -5,6 +5,7 @@ import {
   F_SETFL,
   F_SETPIPE_SZ,
   POSIX_FADV_DONTNEED,
+  RLIMIT_FSIZE,
   SYNC_FILE_RANGE_WRITE,
 } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";
@@ -92,6 +93,16 @@ export function poll(fd: number, events: number, milliseconds: number): number {
   pollEntry.setInt32(0, fd, true);
   pollEntry.setInt32(4, events, true);
   return checked(core.poll(pollEntry.bytes, 1, milliseconds));
+}
+
+export function yieldCore(): void {
+  rare().sched_yield();
+}
+
+/** The largest size that this process may give a file. */
+export function fileSizeLimit(): bigint {
+  const limits = struct(16);
+  return rare().getrlimit(RLIMIT_FSIZE, limits.bytes) === 0 ? limits.getBigUint64(0, true) : 2n ** 64n - 1n;
 }
 
 export function sleep(milliseconds: number): number {

@@ -25,9 +25,20 @@ export function mapHugeMemory(length: number): Address {
   return aligned;
 }
 
-/** A window on native memory, without a copy. */
+/** The collector counts each new window as that much memory, and would run all the time. So they are kept. */
+const windows = new Map<Address, Buffer>();
+const MOST_WINDOWS = 64;
+
+/** A window on native memory, without a copy. Its `buffer` starts at `at`. */
 export function view(at: Address, length: number): Buffer {
-  return length === 0 ? Buffer.alloc(0) : Buffer.from(toArrayBuffer(at as Pointer, 0, length));
+  if (length === 0) return Buffer.alloc(0);
+  let window = windows.get(at);
+  if (window === undefined || window.length < length) {
+    if (windows.size === MOST_WINDOWS) windows.clear();
+    window = Buffer.from(toArrayBuffer(at as Pointer, 0, length));
+    windows.set(at, window);
+  }
+  return window.length === length ? window : window.subarray(0, length);
 }
 
 /** Asking for `buffer` first moves a small array's bytes off the collected heap, where they could move again. */

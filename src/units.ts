@@ -6,7 +6,12 @@ export const GiB: number = 1024 * MiB;
 export const MAX_OFFSET: bigint = 2n ** 63n - 1n;
 
 export function roundDown(value: number, unit: number): number {
-  return value - (value % unit);
+  return Math.floor(value / unit) * unit;
+}
+
+/** For code that runs once a block: compiled ahead of time, `%` is a call to fmod. */
+export function remainder(value: number, unit: number): number {
+  return value - roundDown(value, unit);
 }
 
 export function roundUp(value: number, unit: number): number {

@@ -62,7 +62,7 @@ test("what is written reads back, in any spelling", () => {
 test("any text is a map or names its line", () => {
   const word = fc.constantFrom("0", "0x10", "16", "09", "-1", "+", "?", "#", "x", "1e3", "0xFFFFFFFFFFFFFFFF");
   const property = fc.property(fc.array(fc.array(word, { maxLength: 4 }), { maxLength: 4 }), (lines) => {
-    let areas;
+    let areas = [];
     try {
       areas = parseMapfile(`0 ? 1\n${lines.map((words) => words.join(" ")).join("\n")}`, "map").areas;
     } catch (failure) {

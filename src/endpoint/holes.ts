@@ -1,7 +1,7 @@
 /** Runs of zeros, found in an input and left out of an output. */
 import * as C from "../../ffi/constants.ts";
 import { fstat } from "../../ffi/files.ts";
-import { fallocate, ftruncate, lseek } from "../../ffi/io.ts";
+import { fallocate, fileSizeLimit, ftruncate, lseek } from "../../ffi/io.ts";
 import { zeroOut } from "../../ffi/ioctl.ts";
 import type { Address } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
@@ -38,6 +38,7 @@ export function holeFinder(source: Source): () => number {
 /** Writes to a sink, leaving zeros out: by "punch" or "seek", as `Writing.holes` describes them. */
 export class HoleWriter {
   private readonly grain: number;
+  private readonly sizeLimit: bigint = fileSizeLimit();
   private able: boolean;
   /** Where the latest hole ends. A file that ends in one has yet to be given its length. */
   private holeEnd = 0;
@@ -111,6 +112,8 @@ export class HoleWriter {
     const { fd, size = 0n } = this.sink.port;
     const here = this.sink.position();
     const mode = C.FALLOC_FL_PUNCH_HOLE | C.FALLOC_FL_KEEP_SIZE;
+    // A hole that the file could not grow to hold must fail as a write does, and not count as written.
+    if (here + BigInt(length) > this.sizeLimit) return false;
     return here >= size || fallocate(fd, mode, here, BigInt(length)) >= 0;
   }
 

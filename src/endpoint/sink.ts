@@ -32,7 +32,7 @@ export interface SinkOptions {
 
 export const PLAIN_SINK: SinkOptions = { wholeCalls: false, syncs: false, expected: 0, block: 0 };
 
-/** ext4 writes faster into reserved blocks. An interrupted copy leaves at most this much reserved past its end. */
+/** ext4 writes faster into reserved blocks. An interrupted copy leaves about this much reserved past its end. */
 const RESERVE_STEP: number = 32 * MiB;
 const WRITEBACK_STEP: number = 8 * MiB;
 
@@ -83,15 +83,16 @@ export class Sink implements Outlet {
     this.count = 0;
   }
 
-  /** Counts bytes that reached the output by another way than `write`. */
+  /** Counts bytes as written, however they reached the output. */
   credit(length: number): void {
     this.offset += length;
     this.count += length;
+    if (this.reserves) this.reserve();
+    if (this.options.syncs) this.writeBack(length);
   }
 
   write(at: Address, length: number): void {
     const { fd, alignment, name } = this.port;
-    if (this.reserves) this.reserve(length);
     if (this.directUntilShort && length < this.options.block) this.directUntilShort = !switchDirect(fd, false);
     for (let done = 0; done < length; ) {
       const asked = Math.min(length - done, this.callLimit);
@@ -101,7 +102,6 @@ export class Sink implements Outlet {
       if (result <= 0) throw callFailure("write", name, result || -C.ENOSPC);
       done += result;
       this.credit(result);
-      if (this.options.syncs) this.writeBack(result);
       if (this.dropsCache) dropBehind(fd, this.origin, this.offset, result);
       if (done < length) this.watch.checkpoint();
     }
@@ -128,9 +128,10 @@ export class Sink implements Outlet {
     // Every write has finished by the time it returns.
   }
 
-  private reserve(length: number): void {
-    if (this.offset + length <= this.reserved || this.reserved >= this.options.expected) return;
+  private reserve(): void {
+    if (this.offset + PROMPT_CALL <= this.reserved) return;
     const from = Math.max(this.reserved, this.offset);
+    if (from >= this.options.expected) return;
     this.reserved = Math.min(from + RESERVE_STEP, this.options.expected);
     // A refusal needs no answer: the write itself will find out whether there is room.
     fallocate(this.port.fd, C.FALLOC_FL_KEEP_SIZE, this.origin + BigInt(from), BigInt(this.reserved - from));

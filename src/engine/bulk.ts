@@ -3,25 +3,21 @@
  * anything irregular (a short read, an error, the tail) for that loop to meet.
  */
 import { bytesWaiting } from "../../ffi/ioctl.ts";
-import { type Address, copyMemory } from "../../ffi/memory.ts";
-import { LARGEST_BLOCK_AHEAD, readAhead } from "../endpoint/ahead.ts";
+import { copyMemory } from "../../ffi/memory.ts";
 import { holeFinder } from "../endpoint/holes.ts";
 import { isEndless, isStorage, sameFile } from "../endpoint/port.ts";
 import { ZEROS } from "../memory.ts";
-import type { Plan, StagePlan } from "../plan.ts";
-import { cores } from "../thread/spawn.ts";
+import type { Plan } from "../plan.ts";
 import { GiB, KiB, MiB, roundDown } from "../units.ts";
 import type { Flow } from "./flow.ts";
-import { copyInKernel } from "./kernel.ts";
 import { type Lane, widenPipe } from "./lane.ts";
 import { sliceOf } from "./pace.ts";
+import { takeShortcut } from "./shortcut.ts";
 
 /** Small enough to stay in a core's cache between the read and the write. */
 const CHUNK: number = 256 * KiB;
 /** Direct I/O has no read-ahead, so only large calls keep a disk busy. */
 const DIRECT_CHUNK: number = 4 * MiB;
-/** Below this, a thread costs more than it saves. */
-const WORTH_A_THREAD: number = 16 * MiB;
 /** Zeros that take work to put out go in steps of this much, between which signals are answered. */
 const ZERO_STEP: number = 16 * MiB;
 
@@ -33,32 +29,14 @@ export function chunkSize(plan: Plan): number {
   return plan.perBlock ? block : roundDown(chunk, block) || block;
 }
 
-function hashes({ checks }: Plan): boolean {
-  return checks.hashes.length > 0 || checks.expect !== undefined;
+/** True when nothing has to see the bytes that are written. */
+function isUnwatched({ checks, selection }: Plan): boolean {
+  return checks.hashes.length === 0 && !checks.expect && !checks.verify && !selection;
 }
 
-/** True when nothing has to see or change the bytes on their way. */
-function isBare(plan: Plan): boolean {
-  return plan.stages.length === 0 && !plan.selection && !hashes(plan) && !plan.checks.verify;
-}
-
-function hasIdleCore(plan: Plan): boolean {
-  const threaded = plan.stages.some(({ kind }: StagePlan): boolean => kind === "compress" || kind === "decompress");
-  return cores() > 2 || (cores() === 2 && !threaded && !hashes(plan) && !plan.writing.disks);
-}
-
-/** Moves the long, regular start of a file or disk by whichever way is fastest. */
-function moveBody(flow: Flow): void {
-  const { plan, source, watch } = flow;
-  const { block } = plan.reading;
-  const body = (): number => Math.min(Math.floor(source.remaining() / block), flow.blocksLeft()) * block;
-  const steady = plan.writing.holes !== "punch" && plan.writing.rate === undefined && !plan.selection;
-  if (!steady || source.port.alignment > 0) return;
-  if (isBare(plan) && plan.writing.holes === "none" && !plan.direct) copyInKernel(flow, body());
-  if (body() < WORTH_A_THREAD || block > LARGEST_BLOCK_AHEAD || !hasIdleCore(plan)) return;
-  readAhead(source, body(), block, watch, (at: Address, length: number): void =>
-    flow.passBlocks(at, length / block),
-  );
+function allowsShortcut(plan: Plan): boolean {
+  const { holes, rate, disks } = plan.writing;
+  return isUnwatched(plan) && holes === "none" && rate === undefined && !disks && !plan.direct;
 }
 
 /** Gives a step that passes over input which need not be read: holes, and what `unwanted` says nobody will use. */
@@ -67,7 +45,7 @@ function jumper(flow: Flow, unwanted: () => number): () => boolean {
   const { block } = plan.reading;
   if (plan.stages.length > 0 || source.port.kind === "pipe") return (): boolean => false;
   const findHole = plan.writing.holes === "punch" ? holeFinder(source) : (): number => 0;
-  const free = isBare(plan) && writer.lanes.every((lane: Lane): boolean => lane.port.kind === "file");
+  const free = isUnwatched(plan) && writer.lanes.every((lane: Lane): boolean => lane.port.kind === "file");
   const step = Math.max(block, free ? 64 * GiB : ZERO_STEP);
   return (): boolean => {
     const known = isStorage(source.port.kind) ? source.remaining() : Number.POSITIVE_INFINITY;
@@ -127,7 +105,8 @@ export function startBulk(flow: Flow, unwanted: () => number): () => boolean {
   const eligible = isStorage(kind) || isEndless(kind) || kind === "pipe";
   if (plan.perBlock || plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
     return (): boolean => false;
-  if (isStorage(kind) && onItself.length === 0 && source.remaining() > CHUNK) moveBody(flow);
+  if (isStorage(kind) && onItself.length === 0 && source.remaining() > CHUNK && allowsShortcut(plan))
+    takeShortcut(flow);
   const jump = jumper(flow, unwanted);
   const chunk = chunker(flow);
   return plan.writing.holes === "punch" || plan.selection ? (): boolean => jump() || chunk() : chunk;

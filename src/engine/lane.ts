@@ -11,7 +11,7 @@ import { Failure } from "../failure.ts";
 import { advance, inPieces, ZEROS } from "../memory.ts";
 import type { Plan } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { KiB, MiB, minOffset, roundDown } from "../units.ts";
+import { KiB, MiB, minOffset, remainder, roundDown } from "../units.ts";
 
 const ANY_SIZE: number = Number.MAX_SAFE_INTEGER;
 const DEFAULT_PIPE: number = 64 * KiB;
@@ -25,8 +25,8 @@ export function periodOf({ reading, writing }: Plan): number {
 /** From `offset` within a run to the end of the record there. */
 export function recordLeft(plan: Plan, offset: number): number {
   const period = periodOf(plan);
-  const within = offset % period;
-  return Math.min(plan.writing.block - (within % plan.writing.block), period - within);
+  const within = remainder(offset, period);
+  return Math.min(plan.writing.block - remainder(within, plan.writing.block), period - within);
 }
 
 /** A refusal leaves the pipe as it was, which only costs speed. */

@@ -25,7 +25,7 @@ export function copyRecords(flow: Flow, inBulk: () => boolean): void {
     flow.filled = 0;
     if (result === 0) endsLeft--;
     if (length === 0) continue;
-    lastPartial = length % reading.block;
+    lastPartial = length < reading.block ? length : 0;
     if (lastPartial === 0) flow.passBlocks(flow.buffer.at, 1);
     else if (!passPartialBlock(flow, length)) return;
     if (reading.stride > 1 && result > 0) passOverStride(flow);

@@ -5,7 +5,7 @@ import { Failure } from "../failure.ts";
 import { advance, ZEROS } from "../memory.ts";
 import type { Plan } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { roundDown } from "../units.ts";
+import { remainder, roundDown } from "../units.ts";
 import { type Lane, periodOf, recordLeft } from "./lane.ts";
 import { pacer, sliceOf } from "./pace.ts";
 
@@ -57,11 +57,11 @@ export class Writer {
     if (!gather) {
       this.send(at, length, this.taken);
       this.taken += length;
-      if (length % this.period !== 0) this.closeStretch();
+      if (remainder(length, this.period) !== 0) this.closeStretch();
       return;
     }
     for (let done = 0; done < length; ) {
-      const held = this.taken % block;
+      const held = remainder(this.taken, block);
       const direct = held === 0 && !this.alwaysHolds ? roundDown(length - done, block) : 0;
       const size = direct || Math.min(block - held, length - done);
       if (direct > 0) this.sendGathered(advance(at, done), size, this.taken);
@@ -102,10 +102,10 @@ export class Writer {
     const { block } = this.plan.writing;
     const leader = this.leader();
     const written = leader?.written() ?? 0;
-    const rest = (written - this.closedBytes) % this.period;
+    const rest = remainder(written - this.closedBytes, this.period);
     const periods = (written - this.closedBytes - rest) / this.period;
     tally.wholeOut = this.closedWhole + periods * Math.floor(this.period / block) + Math.floor(rest / block);
-    tally.partialOut = this.closedPartial + (this.period % block === 0 ? 0 : periods);
+    tally.partialOut = this.closedPartial + (remainder(this.period, block) === 0 ? 0 : periods);
     tally.bytesOut = written + (leader?.lead ?? 0);
     if (this.showsProgress) tally.done = written;
     this.watch.publish();

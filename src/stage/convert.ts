@@ -1,6 +1,7 @@
 /** Stages that put out one byte for each that they take. */
 import { type Address, copyMemory, view } from "../../ffi/memory.ts";
 import { allocate, type Emit } from "../memory.ts";
+import type { StagePlan } from "../plan.ts";
 import { MiB, roundUp } from "../units.ts";
 import type { Stage } from "./stage.ts";
 
@@ -13,14 +14,42 @@ function translatePairs(pairs: Uint16Array, table: Uint16Array): void {
 }
 
 /** Looks up two bytes at a time, which halves the loop. */
-export function translateStage(table: Uint8Array, emit: Emit): Stage {
+function translator(table: Uint8Array): Emit {
   const wide = new Uint16Array(0x10000);
   for (let pair = 0; pair < wide.length; pair++)
     wide[pair] = (table[pair & 0xff] ?? 0) | ((table[pair >> 8] ?? 0) << 8);
-  return passThrough((at: Address, length: number): void => {
+  return (at: Address, length: number): void => {
     const bytes = view(at, length);
     translatePairs(new Uint16Array(bytes.buffer, 0, length >> 1), wide);
     if (length % 2 === 1) bytes[length - 1] = table[bytes[length - 1] ?? 0] ?? 0;
+  };
+}
+
+function swapPairs(at: Address, length: number): void {
+  view(at, length).swap16();
+}
+
+/** True when the stages treat each block by itself and keep its length, so that blocks can be done in any order. */
+export function convertsInPlace(stages: readonly StagePlan[], block: number): boolean {
+  return stages.every(
+    ({ kind }: StagePlan): boolean => kind === "translate" || (kind === "swab" && block % 2 === 0),
+  );
+}
+
+/** For stages that `convertsInPlace` accepts. */
+export function inPlaceConverter(stages: readonly StagePlan[]): Emit {
+  const steps = stages.map(
+    (stage: StagePlan): Emit => (stage.kind === "translate" ? translator(stage.table) : swapPairs),
+  );
+  return (at: Address, length: number): void => {
+    for (const step of steps) step(at, length);
+  };
+}
+
+export function translateStage(table: Uint8Array, emit: Emit): Stage {
+  const translate = translator(table);
+  return passThrough((at: Address, length: number): void => {
+    translate(at, length);
     emit(at, length);
   });
 }
@@ -39,7 +68,7 @@ export function swabStage(emit: Emit): Stage {
       waiting = (length - start) % 2 === 1;
       const even = length - start - (waiting ? 1 : 0);
       if (waiting) copyMemory(pair + 1, at + length - 1, 1);
-      view(at + start, even).swap16();
+      swapPairs(at + start, even);
       if (even > 0) emit(at + start, even);
     },
     drain: (): void => {

@@ -6,7 +6,7 @@ import type { Algorithm, Digest } from "../plan.ts";
 import type { Watch } from "../tally.ts";
 import { Feeder, noThread, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
 import { spawn } from "../thread/spawn.ts";
-import { KiB } from "../units.ts";
+import { MiB } from "../units.ts";
 import type { Stage, StageContext } from "./stage.ts";
 
 export interface DigestJob {
@@ -15,8 +15,8 @@ export interface DigestJob {
   readonly algorithms: readonly Algorithm[];
 }
 
-const SLOTS = 8;
-const SLOT: number = 512 * KiB;
+const SLOTS = 4;
+const SLOT: number = 2 * MiB;
 
 export function newHasher(algorithm: Algorithm): Bun.CryptoHasher {
   return new Bun.CryptoHasher(algorithm === "blake2b" ? "blake2b512" : algorithm);

@@ -1,7 +1,7 @@
 /** Starts a thread. `src/worker.ts` is what runs on it. */
 
 export interface Job {
-  readonly kind: "watch" | "readAhead" | "writeBehind" | "digest";
+  readonly kind: "watch" | "relay" | "writeBehind" | "digest";
 }
 
 /** False where the system has no thread to give. */
