@@ -196,9 +196,10 @@ describe("pipelines", () => {
 
 test("no code is run from the working folder or the environment", () => {
   put("evil.js", 'require("fs").writeFileSync("ran", "")');
+  put("worker.ts", 'import "./evil.js"');
   put("bunfig.toml", 'preload = ["./evil.js"]');
   put(".env", "BUN_OPTIONS=--preload=./evil.js");
-  const script = `printf a | dj -Q; printf b | BUN_OPTIONS='--preload ./evil.js' dj -Q
+  const script = `drip | dj -Q -l 1 -b 1 -p 2>&-; dj -Q -i /dev/zero -o /dev/null -l 9M --hash md5 2>&-; printf b | BUN_OPTIONS='--preload ./evil.js' dj -Q
     printf c | BUN_BE_BUN=1 dj -Q; printf d | env -i $(which dj) -Q; ls ran`;
   expect(sh(script)).toMatchObject({ out: "ad", err: expect.stringContaining("cannot access 'ran'") });
 });

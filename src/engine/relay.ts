@@ -47,7 +47,7 @@ function runner(job: RelayJob, buffer: Address): () => boolean {
     for (let spins = 0; ; spins++) {
       const turn = Atomics.load(state, TURN);
       if (turn === chunk || turn < 0) return turn === chunk;
- if (spins < SPINS) yieldCore();
+      if (spins < SPINS) yieldCore();
       else Atomics.wait(state, TURN, turn);
     }
   };

@@ -20,6 +20,13 @@ const conversion = (operands, target) => ({
   target,
 });
 
+/** Programs that are built as dj is. */
+export const YARDSTICKS = {
+  empty: "export {};",
+  "one-call": `import { dlopen } from "bun:ffi";
+    dlopen("libc.so.6", { _exit: { args: ["i32"], returns: "void" } }).symbols._exit(0);`,
+};
+
 export const JOBS = [
   {
     name: "file to file",
@@ -46,9 +53,15 @@ export const JOBS = [
   {
     name: "start-up, 200 runs",
     dj: "for i in {1..200}; do dj </dev/null; done",
-    peers: ["for i in {1..200}; do empty </dev/null; done"],
+    peers: ["for i in {1..200}; do ./empty </dev/null; done"],
     rounds: 9,
     target: 0.8,
+  },
+  {
+    name: "start-up, against one call through bun:ffi",
+    dj: "for i in {1..200}; do dj </dev/null; done",
+    peers: ["for i in {1..200}; do ./one-call </dev/null; done"],
+    rounds: 9,
   },
   {
     name: "one-byte blocks, 4 MiB",

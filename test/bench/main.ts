@@ -3,7 +3,7 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { cpus, release, tmpdir } from "node:os";
 import { join } from "node:path";
 import { ENV, ROOT } from "../support/shell.ts";
-import { JOBS } from "./jobs.ts";
+import { JOBS, YARDSTICKS } from "./jobs.ts";
 import { peakMebibytes, race, run } from "./measure.ts";
 
 const pattern = new RegExp(process.argv[2] ?? "");
@@ -27,13 +27,16 @@ function measure(job) {
     `\`${peer}\``,
     best.toFixed(3),
     ratio,
-    `${job.target}x`,
+    job.target ? `${job.target}x` : "none",
     peakMebibytes(job, folder).toFixed(0),
   ].join(" | ");
 }
 
 try {
-  run(`sh ${ROOT}/.ci/build --empty`, folder);
+  for (const [name, source] of Object.entries(YARDSTICKS)) {
+    await Bun.write(join(ROOT, `dist/${name}.ts`), source);
+    run(`sh ${ROOT}/.ci/build --other dist/${name}.ts $PWD/${name}; rm ${ROOT}/dist/${name}.ts`, folder);
+  }
   run("head -c 1G /dev/urandom >a; base64 a | head -c 1G >text || true", folder);
   run("{ head -c 340M a; head -c 340M text; head -c 344M /dev/zero; } >img; truncate -s 1G disk; sync", folder);
   if (process.getuid() === 0) ENV.D = run("losetup --find --show disk || true", folder);

@@ -22,15 +22,19 @@ function seconds(script, folder) {
   return end - start;
 }
 
-/** Gives the median seconds of each command. `check` runs after each of dj's, which come first. */
+/** Gives the median seconds of each command. dj's comes first, and its result is checked. */
 export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder) {
   const commands = [dj, ...peers];
   const times = commands.map(() => []);
+  run(before, folder);
+  seconds(dj, folder);
+  run(check, folder);
   for (let round = 0; round < rounds; round++) {
-    for (const [index, command] of commands.entries()) {
+    // Whoever runs first after a pause pays for memory that a virtual machine has handed back, so the order turns.
+    for (let turn = 0; turn < commands.length; turn++) {
+      const index = (turn + round) % commands.length;
       run(before, folder);
-      times[index].push(seconds(command, folder));
-      if (index === 0) run(check, folder);
+      times[index].push(seconds(commands[index], folder));
     }
   }
   return times.map(median);
