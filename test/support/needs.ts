@@ -13,7 +13,8 @@ const SPECIAL = {
   "GNU dd 9.1": () => Bun.spawnSync(["dd", "--version"]).stdout.toString().includes("(coreutils) 9.1"),
 };
 
-const available = (need) => SPECIAL[need]?.() ?? Bun.which(need, { PATH: ENV.PATH }) !== null;
+const available = (need) =>
+  SPECIAL[need]?.() ?? (need.startsWith("/") ? existsSync(need) : Bun.which(need, { PATH: ENV.PATH }) !== null);
 
 export function needing(needs, title, body) {
   const missing = needs.filter((need) => !available(need)).join(", ");

@@ -125,8 +125,8 @@ export function watching(child) {
   return until(() => /^Name:\td[jd]$/m.test(status()) && !/^Threads:\t1$/m.test(status()));
 }
 
-/** Runs a script on a pseudo-terminal. `answer` is typed once a question is on the screen. */
-export async function onTerminal(script, { columns = 80, answer = undefined, env = {} } = {}) {
+/** Runs a script on a pseudo-terminal. `typed` goes in line by line, and `answer` once a question is on the screen. */
+export async function onTerminal(script, { columns = 80, answer = undefined, typed = "", env = {} } = {}) {
   let screen = "";
   const child = Bun.spawn(["bash", "-c", `${PRELUDE}${script}\necho "<status $?>"`], {
     cwd: folder,
@@ -140,6 +140,10 @@ export async function onTerminal(script, { columns = 80, answer = undefined, env
     },
   });
   defer(() => child.kill("SIGKILL"));
+  for (const line of typed.match(/.*\n/g) ?? []) {
+    await Bun.sleep(400);
+    child.terminal.write(line);
+  }
   if (answer !== undefined) {
     await until(() => screen.includes("[y/N]") || screen.includes("<status"));
     child.terminal.write(answer);

@@ -1,0 +1,46 @@
+/** The numbers and layouts in ffi/, against the C headers of this machine. */
+import { expect, test } from "bun:test";
+import * as bzip2 from "../ffi/bzip2.ts";
+import * as constants from "../ffi/constants.ts";
+import { PASSWD, STATX } from "../ffi/files.ts";
+import * as lzma from "../ffi/lzma.ts";
+import { SIGACTION_BYTES, SIGSET_BYTES } from "../ffi/signals.ts";
+import { needing } from "./support/needs.ts";
+import { must, put } from "./support/shell.ts";
+
+const HEADERS =
+  `bzlib errno fcntl limits linux/falloc linux/fs linux/magic lzma poll pwd signal stddef stdio sys/ioctl sys/mman
+  sys/resource sys/stat sys/syscall unistd`.split(/\s+/);
+
+const RENAMED = { device: "rdev_major", holder: "dev_major", inode: "ino" };
+
+function layout(type, offsets, prefix = "") {
+  const field = (name) =>
+    prefix + (RENAMED[name] ?? name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`));
+  return Object.entries(offsets).map(([name, value]) => [
+    name === "bytes" ? `sizeof(${type})` : `offsetof(${type}, ${field(name)})`,
+    value,
+  ]);
+}
+
+needing(["cc", "/usr/include/lzma.h", "/usr/include/bzlib.h"], "the C headers", () => {
+  test("agree", () => {
+    const ours = Object.fromEntries([
+      ...Object.entries({ ...constants, ...lzma, ...bzip2 }).filter(([, value]) => typeof value === "number"),
+      ...layout("struct statx", STATX, "stx_"),
+      ...layout("struct passwd", PASSWD, "pw_"),
+      ...layout("struct sigaction", { bytes: SIGACTION_BYTES, handler: 0 }, "sa_"),
+      ...layout("sigset_t", { bytes: SIGSET_BYTES }),
+      ...layout("lzma_stream", lzma.LZMA_STREAM),
+      ...layout("lzma_mt", lzma.LZMA_MT),
+      ...layout("bz_stream", bzip2.BZ_STREAM),
+    ]);
+    const includes = HEADERS.map((header) => `#include <${header}.h>\n`).join("");
+    const prints = Object.keys(ours).map((expression) => `printf("%lld\\n", (long long)${expression});\n`);
+    put("check.c", `#define _GNU_SOURCE\n${includes}int main(void) {\n${prints.join("")}}\n`);
+    const values = must("cc check.c -o check; ./check").split("\n").map(Number);
+    expect(ours).toEqual(
+      Object.fromEntries(Object.keys(ours).map((expression, index) => [expression, values[index]])),
+    );
+  });
+});
