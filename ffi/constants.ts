@@ -15,6 +15,8 @@ export const EEXIST = 17;
 export const ENOTDIR = 20;
 export const EISDIR = 21;
 export const EINVAL = 22;
+export const EMFILE = 24;
+export const EFBIG = 27;
 export const ENOSPC = 28;
 export const ESPIPE = 29;
 export const EROFS = 30;
@@ -27,6 +29,7 @@ export const ENOTCONN = 107;
 export const ETIMEDOUT = 110;
 export const EUCLEAN = 117;
 export const EREMOTEIO = 121;
+export const EDQUOT = 122;
 
 export const O_RDONLY = 0;
 export const O_WRONLY = 1;
@@ -44,6 +47,7 @@ export const O_NOFOLLOW: number = ARM64 ? 0o100000 : 0o400000;
 export const O_NOATIME = 0o1000000;
 export const O_SYNC = 0o4010000;
 
+export const F_DUPFD = 0;
 export const F_GETFL = 3;
 export const F_SETFL = 4;
 export const F_SETPIPE_SZ = 1031;
@@ -85,6 +89,10 @@ export const POSIX_FADV_DONTNEED = 4;
 export const SYNC_FILE_RANGE_WRITE = 2;
 
 export const RLIMIT_FSIZE = 1;
+export const RLIMIT_NOFILE = 7;
+
+export const LOCK_EX = 2;
+export const LOCK_NB = 4;
 
 export const FIONREAD = 0x541b;
 export const TIOCGWINSZ = 0x5413;

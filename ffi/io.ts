@@ -1,11 +1,16 @@
 /** Calls on an open descriptor. */
 import {
+  EMFILE,
+  F_DUPFD,
   F_GETFL,
   F_GETPIPE_SZ,
   F_SETFL,
   F_SETPIPE_SZ,
+  LOCK_EX,
+  LOCK_NB,
   POSIX_FADV_DONTNEED,
   RLIMIT_FSIZE,
+  RLIMIT_NOFILE,
   SYNC_FILE_RANGE_WRITE,
 } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";
@@ -99,10 +104,27 @@ export function yieldCore(): void {
   rare().sched_yield();
 }
 
+function softLimit(resource: number): bigint {
+  const limits = struct(16);
+  return rare().getrlimit(resource, limits.bytes) === 0 ? limits.getBigUint64(0, true) : 2n ** 64n - 1n;
+}
+
 /** The largest size that this process may give a file. */
 export function fileSizeLimit(): bigint {
-  const limits = struct(16);
-  return rare().getrlimit(RLIMIT_FSIZE, limits.bytes) === 0 ? limits.getBigUint64(0, true) : 2n ** 64n - 1n;
+  return softLimit(RLIMIT_FSIZE);
+}
+
+/** Going by the lowest number that is free. */
+export function spareDescriptors(): number {
+  const lowest = checked(core.fcntl(0, F_DUPFD, 0));
+  if (lowest < 0) return lowest === -EMFILE ? 0 : Number(softLimit(RLIMIT_NOFILE));
+  close(lowest);
+  return Number(softLimit(RLIMIT_NOFILE)) - lowest;
+}
+
+/** Does not wait. The lock lasts as long as the descriptor. */
+export function lockExclusively(fd: number): number {
+  return checked(rare().flock(fd, LOCK_EX | LOCK_NB));
 }
 
 export function sleep(milliseconds: number): number {

@@ -49,6 +49,7 @@ const RARE = {
   fallocate: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
   fchown: { args: ["i32", "u32", "u32"], returns: "i32" },
   fdatasync: { args: ["i32"], returns: "i32" },
+  flock: { args: ["i32", "i32"], returns: "i32" },
   fsync: { args: ["i32"], returns: "i32" },
   ftruncate: { args: ["i32", "i64"], returns: "i32" },
   getpwnam: { args: ["ptr"], returns: "ptr" },

@@ -2,7 +2,7 @@
 import type { Failure } from "./failure.ts";
 import type { Digest } from "./plan.ts";
 
-export const PHASES = ["idle", "check", "copy", "flush", "verify", "trim", "scrape", "retry"] as const;
+export const PHASES = ["idle", "open", "check", "copy", "flush", "verify", "trim", "scrape", "retry"] as const;
 export type Phase = (typeof PHASES)[number];
 
 export interface Tally {
@@ -75,6 +75,8 @@ export interface Watch {
   fail(failure: Failure): void;
   /** Throws `Interrupted` once a signal has asked dj to stop. */
   checkpoint(): void;
+  /** After `Interrupted`: lets checkpoints pass for a little longer, so that what is held can be written. */
+  allowLastWrites(): void;
   /** Says that the next call may block, so that signals are answered meanwhile. */
   mayBlock(): void;
   /** As `mayBlock`, for a read or write that blocks only if `fd` is not ready for `events`. */

@@ -100,7 +100,7 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
     ["echo 'abc  img' >SHA256SUMS; dj flash -y img $D", 65, "line 1 is not"],
     ["echo '<html>' >img.sha256; dj flash -y img $D", 65, "holds no SHA-256"],
     ["truncate -s 1T img.sha256; dj flash -y img $D", 65, "the limit is 1.0 MiB"],
-    ["dj flash -y img $D --bmap /dev/zero", 65, "the limit is 16.0 MiB"],
+    ["dj flash -y img $D --bmap /dev/zero", 65, "the limit is 8.0 MiB"],
     ["dj flash --dry-run img $D", 0, "bytes 0-5244113"],
   ]) {
     test(`writes nothing: ${script}`, () => {

@@ -51,6 +51,7 @@ function runPlan(plan: Plan, reporter: Reporter): void {
   const slow = [plan.input, ...plan.outputs].some(canHang);
   reporter.holdSignals();
   if (slow) reporter.mayBlock();
+  if (slow && reporter.voice.style !== "dd") reporter.enter("open", -1);
   // With several outputs, one reader that leaves must not cost the others their data.
   if (plan.outputs.length === 1) restoreDefault(SIGPIPE);
   const input = plan.dryRun ? lookAtInput(plan, reporter) : openInput(plan.input, reporter);

@@ -7,7 +7,7 @@ import { callFailure } from "../failure.ts";
 import { folderOf, linkTarget } from "../paths.ts";
 import type { Writing } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { isStorage, type Patience, type Port, switchDirect, uninterrupted } from "./port.ts";
+import { isStorage, type Patience, type Port, uninterrupted } from "./port.ts";
 
 export function syncOutput(port: Port, how: Writing["sync"], watch: Patience): void {
   if (how === "none") return;
@@ -49,14 +49,8 @@ export function rescanPartitions(port: Port, watch: Watch): void {
   });
 }
 
-/** An inherited descriptor shares its flags with the caller, who did not ask for direct I/O. */
-export function restoreFlags(port: Port): void {
-  if (port.alignment > 0 && port.path === undefined) switchDirect(port.fd, false);
-}
-
 /** Linux releases the descriptor whatever close returns, so it is never called twice. */
 export function closePort(port: Port, action: "closeInput" | "closeOutput"): void {
-  restoreFlags(port);
   const result = close(port.fd);
   if (result < 0) throw callFailure(action, port.name, result);
 }

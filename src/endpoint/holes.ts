@@ -5,9 +5,9 @@ import { fallocate, fileSizeLimit, ftruncate, lseek } from "../../ffi/io.ts";
 import { zeroOut } from "../../ffi/ioctl.ts";
 import type { Address } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
-import { inPieces, isZero, ZEROS } from "../memory.ts";
+import { advance, inPieces, isZero, ZEROS } from "../memory.ts";
 import { KiB, roundDown } from "../units.ts";
-import { appends, isStorage, uninterrupted } from "./port.ts";
+import { appends, isLostWrite, isStorage, uninterrupted } from "./port.ts";
 import type { Sink } from "./sink.ts";
 import type { Source } from "./source.ts";
 
@@ -82,8 +82,8 @@ export class HoleWriter {
 
   private run(at: Address, length: number, zero: boolean): void {
     if (length === 0) return;
-    if (zero && this.able && this.sink.port.kind === "disk" && this.way === "punch") this.zeroDisk(length);
-    else if (!zero || !this.able || !this.leaveOut(length)) this.writeOut(at, length);
+    const left = zero && this.able ? length - this.leaveOut(length) : length;
+    if (left > 0) this.writeOut(advance(at, length - left), left);
   }
 
   private writeOut(at: Address, length: number): void {
@@ -97,40 +97,42 @@ export class HoleWriter {
     });
   }
 
-  private leaveOut(length: number): boolean {
-    if (this.way === "punch" && !this.punch(length)) return false;
-    if (this.sink.stepOver(length) < 0) {
-      this.able = this.way === "punch";
-      return false;
-    }
+  /** Gives how many of the zeros it has dealt with, from their start. */
+  private leaveOut(length: number): number {
+    if (this.way === "punch") return this.sink.port.kind === "disk" ? this.zeroDisk(length) : this.punch(length);
+    this.able = this.stepOver(length) === 0;
+    return this.able ? length : 0;
+  }
+
+  private stepOver(length: number): number {
+    const result = this.sink.stepOver(length);
+    if (result < 0) return result;
     this.sink.credit(length);
     this.holeEnd = this.sink.offset;
-    return true;
+    return 0;
   }
 
-  private punch(length: number): boolean {
-    const { fd, size = 0n } = this.sink.port;
+  /** What the file may not grow to hold is left over, to fail as a write does. */
+  private punch(length: number): number {
+    const { fd, name, size = 0n } = this.sink.port;
     const here = this.sink.position();
+    const room = Math.max(0, Math.min(length, Number(this.sizeLimit - here)));
     const mode = C.FALLOC_FL_PUNCH_HOLE | C.FALLOC_FL_KEEP_SIZE;
-    // A hole that the file could not grow to hold must fail as a write does, and not count as written.
-    if (here + BigInt(length) > this.sizeLimit) return false;
-    return here >= size || fallocate(fd, mode, here, BigInt(length)) >= 0;
+    if (room === 0 || (here < size && fallocate(fd, mode, here, BigInt(room)) < 0)) return 0;
+    const result = this.stepOver(room);
+    if (result === -C.EINVAL) throw callFailure("write", name, -C.EFBIG);
+    return result < 0 ? 0 : room;
   }
 
-  private zeroDisk(length: number): void {
-    const head = Math.min(length, (HOLE_GRAIN - Number(this.sink.position() % BigInt(HOLE_GRAIN))) % HOLE_GRAIN);
-    const middle = roundDown(length - head, HOLE_GRAIN);
+  private zeroDisk(length: number): number {
+    const { fd, name, size = 0n } = this.sink.port;
+    const head = (HOLE_GRAIN - Number(this.sink.position() % BigInt(HOLE_GRAIN))) % HOLE_GRAIN;
+    const middle = roundDown(Math.min(length, Number(size - this.sink.position())) - head, HOLE_GRAIN);
+    if (middle < ZERO_OUT_LEAST) return 0;
     this.writeOut(ZEROS, head);
-    const zeroed =
-      middle >= ZERO_OUT_LEAST &&
-      zeroOut(this.sink.port.fd, this.sink.position(), BigInt(middle)) >= 0 &&
-      this.leaveOutZeroed(middle);
-    this.writeOut(ZEROS, length - head - (zeroed ? middle : 0));
-  }
-
-  private leaveOutZeroed(length: number): boolean {
-    const stepped = this.sink.stepOver(length) >= 0;
-    if (stepped) this.sink.credit(length);
-    return stepped;
+    const result = zeroOut(fd, this.sink.position(), BigInt(middle));
+    // Zeros written through the cache instead would only hide that the medium has failed.
+    if (isLostWrite(result)) throw callFailure("write", name, result);
+    return head + (result >= 0 && this.stepOver(middle) === 0 ? middle : 0);
   }
 }

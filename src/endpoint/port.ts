@@ -116,7 +116,8 @@ export function offsetOf(fd: number): bigint {
 
 /** Where the next write will land. */
 export function writeOffsetOf(port: Port): bigint {
-  return port.kind === "file" && appends(port.fd) ? port.stat.size : offsetOf(port.fd);
+  const now = port.kind === "file" && appends(port.fd) ? fstat(port.fd) : undefined;
+  return typeof now === "object" ? now.size : offsetOf(port.fd);
 }
 
 export function switchDirect(fd: number, on: boolean): boolean {
@@ -127,7 +128,17 @@ export function switchDirect(fd: number, on: boolean): boolean {
 /** The port with direct I/O on, or as it was where there is none. On a pipe the flag would mean packet mode. */
 export function withDirectIo(port: Port): Port {
   if (!isStorage(port.kind) || !switchDirect(port.fd, true)) return port;
+  if (port.path === undefined) switchDirect(port.fd, false);
   return { ...port, alignment: Math.max(PAGE, port.kind === "disk" ? sectorSize(port.fd) : 0) };
+}
+
+/** An inherited descriptor shares its flags with the caller, so it is direct only for the length of each call. */
+export function directly(port: Port, call: () => number): number {
+  if (port.path !== undefined) return call();
+  switchDirect(port.fd, true);
+  const result = call();
+  switchDirect(port.fd, false);
+  return result;
 }
 
 /** Waits out EINTR and, if `patient`, EAGAIN. True when the call that gave `result` should be made again. */
@@ -140,6 +151,11 @@ export function waitOut(result: number, fd: number, events: number, patient: boo
   }
   watch.checkpoint();
   return true;
+}
+
+/** True for an error that is about the data, and not a refusal of the way in which it was offered. */
+export function isLostWrite(result: number): boolean {
+  return [C.EIO, C.ENOSPC, C.EDQUOT, C.ENODATA, C.EREMOTEIO, C.ETIMEDOUT].includes(-result);
 }
 
 /** Repeats a call for as long as signals interrupt it. */

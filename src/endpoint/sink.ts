@@ -1,12 +1,13 @@
 /** Writing, with all its rules: short writes are finished, EINTR is retried, and zero written means no space. */
 import * as C from "../../ffi/constants.ts";
-import { CALL_LIMIT, fallocate, lseek, startWriteback, write } from "../../ffi/io.ts";
+import { fstat } from "../../ffi/files.ts";
+import { CALL_LIMIT, fallocate, ftruncate, lseek, startWriteback, write } from "../../ffi/io.ts";
 import { type Address, copyMemory } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
 import { allocateForDirectIo } from "../memory.ts";
 import { MAX_OFFSET, MiB, roundDown } from "../units.ts";
 import { dropBehind } from "./cache.ts";
-import { isStorage, type Patience, type Port, switchDirect, waitOut, writeOffsetOf } from "./port.ts";
+import { directly, isStorage, type Patience, type Port, switchDirect, waitOut, writeOffsetOf } from "./port.ts";
 import { PROMPT_CALL } from "./source.ts";
 
 /** Where bytes go. One that writes on another thread has `accepted` more than it has `written`, until it settles. */
@@ -32,7 +33,7 @@ export interface SinkOptions {
 
 export const PLAIN_SINK: SinkOptions = { wholeCalls: false, syncs: false, expected: 0, block: 0 };
 
-/** ext4 writes faster into reserved blocks. An interrupted copy leaves about this much reserved past its end. */
+/** ext4 writes faster into reserved blocks. Only an empty file gets them: others may be writing to any other. */
 const RESERVE_STEP: number = 32 * MiB;
 const WRITEBACK_STEP: number = 8 * MiB;
 
@@ -58,7 +59,7 @@ export class Sink implements Outlet {
   ) {
     this.origin = writeOffsetOf(port);
     this.callLimit = isStorage(port.kind) && !options.wholeCalls ? PROMPT_CALL : CALL_LIMIT;
-    this.reserves = port.fileSystem === C.EXT4_SUPER_MAGIC && options.expected >= RESERVE_STEP;
+    this.reserves = port.fileSystem === C.EXT4_SUPER_MAGIC && port.size === 0n && options.expected >= RESERVE_STEP;
     this.patient = !port.flags.includes("nonblock");
     this.dropsCache = port.flags.includes("nocache");
     this.directUntilShort = port.flags.includes("direct");
@@ -128,6 +129,12 @@ export class Sink implements Outlet {
     // Every write has finished by the time it returns.
   }
 
+  /** Gives back what a copy that fell short had reserved. Cutting a file at its own length does that. */
+  release(): void {
+    const now = this.reserved > this.offset ? fstat(this.port.fd) : undefined;
+    if (typeof now === "object" && now.size === this.position()) ftruncate(this.port.fd, now.size);
+  }
+
   private reserve(): void {
     if (this.offset + PROMPT_CALL <= this.reserved) return;
     const from = Math.max(this.reserved, this.offset);
@@ -156,14 +163,14 @@ export class Sink implements Outlet {
       copyMemory(bounce, at, whole);
       from = bounce;
     }
-    const result = write(fd, from, whole);
+    const result = directly(this.port, (): number => write(fd, from, whole));
     return result === -C.EINVAL && kind === "file" ? this.writeCached(at, whole) : result;
   }
 
   private writeCached(at: Address, length: number): number {
     switchDirect(this.port.fd, false);
     const result = write(this.port.fd, at, length);
-    switchDirect(this.port.fd, true);
+    switchDirect(this.port.fd, this.port.path !== undefined);
     return result;
   }
 }

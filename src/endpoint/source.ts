@@ -1,5 +1,5 @@
 /** Reading: what counts as one read, and where the input stands. */
-import { EINVAL, POLLIN, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
+import { EINVAL, ENXIO, POLLIN, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
 import { CALL_LIMIT, lseek, pread, read } from "../../ffi/io.ts";
 import { type Address, copyMemory } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
@@ -9,6 +9,7 @@ import type { Watch } from "../tally.ts";
 import { MiB, roundUp } from "../units.ts";
 import { dropBehind } from "./cache.ts";
 import {
+  directly,
   isEndless,
   isStorage,
   offsetOf,
@@ -29,18 +30,19 @@ export function readAt(port: Port, at: Address, length: number, offset: bigint, 
   const { fd, alignment } = port;
   const plain = (): number => uninterrupted(watch, (): number => pread(fd, at, length, offset));
   if (alignment === 0) return plain();
+  const direct = (into: Address, size: number, from: bigint): number =>
+    uninterrupted(watch, (): number => directly(port, (): number => pread(fd, into, size, from)));
   const head = Number(offset % BigInt(alignment));
   let got: number;
   if (head === 0 && at % alignment === 0 && length % alignment === 0) {
-    got = plain();
+    got = direct(at, length, offset);
   } else {
     bounce ??= allocateForDirectIo(PROMPT_CALL + 2 * MiB);
-    const into = bounce;
     const wanted = Math.min(length, PROMPT_CALL);
     const wide = roundUp(head + wanted, alignment);
-    got = uninterrupted(watch, (): number => pread(fd, into, wide, offset - BigInt(head)));
+    got = direct(bounce, wide, offset - BigInt(head));
     if (got > 0) got = Math.max(0, Math.min(wanted, got - head));
-    if (got > 0) copyMemory(at, into + head, got);
+    if (got > 0) copyMemory(at, bounce + head, got);
   }
   // Some file systems accept O_DIRECT and then refuse the read, or want a coarser alignment.
   return got === -EINVAL && port.kind === "file" && switchDirect(fd, false) ? plain() : got;
@@ -52,6 +54,10 @@ export class Source {
   taken = 0;
   /** The size of the latest read if it was short and a warning about that is still owed, else 0. */
   shortRead = 0;
+  /** A large read that failed, as minus errno, for a notice if the same bytes then read in smaller pieces. */
+  stumble = 0;
+  /** An error that ended a read after it had got some bytes. The next read gives it. */
+  private nextError = 0;
   private warns: boolean;
   private readonly callLimit: number;
   private readonly patient: boolean;
@@ -111,19 +117,39 @@ export class Source {
   /** A call that was cut short only by a size limit, or by a signal on an endless device, is carried on. */
   readOnce(at: Address, length: number): number {
     const { fd, kind, alignment } = this.port;
+    if (this.nextError < 0) return this.takeError();
     let got = 0;
     for (;;) {
       const asked = Math.min(length - got, this.callLimit);
       this.watch.beforeCall(fd, POLLIN, asked);
       const result = alignment === 0 ? read(fd, at + got, asked) : this.readDirect(at + got, asked);
       if (result < 0 && waitOut(result, fd, POLLIN, this.patient, this.watch)) continue;
-      if (result <= 0) return got > 0 ? got : result;
+      if (result <= 0 && got > 0) this.nextError = result;
+      if (result <= 0) return got > 0 ? got : this.unlessShrunk(result);
       got += result;
       this.taken += result;
       if (this.dropsCache) dropBehind(fd, this.origin, this.taken, result);
       if (got === length || (result < asked && !isEndless(kind))) return got;
       this.checkpointWithin(got);
     }
+  }
+
+  /** What a read of one byte would give, without taking it. For files and disks. */
+  probe(at: Address): number {
+    if (this.nextError < 0) return this.takeError();
+    return this.unlessShrunk(readAt(this.port, at, 1, this.position(), this.watch));
+  }
+
+  private takeError(): number {
+    const error = this.nextError;
+    this.nextError = 0;
+    return error;
+  }
+
+  /** A disk that ends before its size has been unplugged or cut. That is no end of input. */
+  private unlessShrunk(result: number): number {
+    const shrunk = result === 0 && this.port.kind === "disk" && this.plan.rules === "dj" && this.remaining() > 0;
+    return shrunk ? -ENXIO : result;
   }
 
   /** A read that is given up half way has taken nothing. */
@@ -144,12 +170,14 @@ export class Source {
     return moved < 0n ? Number(moved) : got;
   }
 
+  noteRecovery(error: number): void {
+    const { subject, message } = callFailure("read", this.port.name, error);
+    this.watch.notice({ kind: "text", subject, text: `${message}; the second try succeeded` });
+  }
+
   private readAgain(at: Address, length: number, first: number): number {
     const second = this.readOnce(at, length);
-    if (first < 0 && second > 0) {
-      const { subject, message } = callFailure("read", this.port.name, first);
-      this.watch.notice({ kind: "text", subject, text: `${message}; the second try succeeded` });
-    }
+    if (first < 0 && second > 0) this.noteRecovery(first);
     // An end of input straight after an error does not clear the error.
     return second === 0 ? first : second;
   }

@@ -45,7 +45,7 @@ function jumper(flow: Flow, unwanted: () => number): () => boolean {
   const { block } = plan.reading;
   if (plan.stages.length > 0 || source.port.kind === "pipe") return (): boolean => false;
   const findHole = plan.writing.holes === "punch" ? holeFinder(source) : (): number => 0;
-  const free = isUnwatched(plan) && writer.lanes.every((lane: Lane): boolean => lane.port.kind === "file");
+  const free = isUnwatched(plan) && writer.lanes.every((lane: Lane): boolean => lane.keepsHoles());
   const step = Math.max(block, free ? 64 * GiB : ZERO_STEP);
   return (): boolean => {
     const known = isStorage(source.port.kind) ? source.remaining() : Number.POSITIVE_INFINITY;
@@ -80,6 +80,7 @@ function chunker(flow: Flow): () => boolean {
     if (length <= block) return false;
     const start = source.taken;
     const got = source.readOnce(buffer.at + flow.filled, length - flow.filled);
+    if (got < 0) source.stumble = got;
     const held = flow.filled + Math.max(0, got);
     const whole = roundDown(held, block);
     if (got <= 0 || (held < length && kind !== "pipe")) plainUntil = start + length;
@@ -102,7 +103,9 @@ export function startBulk(flow: Flow, unwanted: () => number): () => boolean {
   // Within one file, reading early changes nothing as long as the writes stay behind the reads.
   const staysBehind = (lane: Lane): boolean =>
     lane.sink.origin <= source.origin && plan.stages.length === 0 && plan.writing.stride === 1;
-  const eligible = isStorage(kind) || isEndless(kind) || kind === "pipe";
+  // What is taken from a pipe cannot be put back, so it is not taken early for outputs that gain nothing by that.
+  const drains = kind === "pipe" && writer.lanes.some((lane: Lane): boolean => lane.port.kind !== "other");
+  const eligible = isStorage(kind) || isEndless(kind) || drains;
   if (plan.perBlock || plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
     return (): boolean => false;
   if (isStorage(kind) && onItself.length === 0 && source.remaining() > CHUNK && allowsShortcut(plan))

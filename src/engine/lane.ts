@@ -4,10 +4,10 @@ import { getPipeSize, setPipeSize } from "../../ffi/io.ts";
 import type { Address } from "../../ffi/memory.ts";
 import { WriteBehind } from "../endpoint/behind.ts";
 import { HoleWriter } from "../endpoint/holes.ts";
-import type { Port } from "../endpoint/port.ts";
+import { appends, type Port } from "../endpoint/port.ts";
 import { seekOutput } from "../endpoint/position.ts";
 import { type Outlet, Sink } from "../endpoint/sink.ts";
-import { Failure } from "../failure.ts";
+import { callFailure, Failure } from "../failure.ts";
 import { advance, inPieces, ZEROS } from "../memory.ts";
 import type { Plan } from "../plan.ts";
 import type { Watch } from "../tally.ts";
@@ -52,6 +52,8 @@ export class Lane {
   lead = 0;
   ok = true;
   verified = false;
+  /** An error, as minus errno, that a remote file gave a shortcut. It may stand for a write that is lost. */
+  doubt = 0;
   private outlet: Outlet;
   private readonly holes: HoleWriter | undefined;
   private readonly callSize: number;
@@ -63,8 +65,8 @@ export class Lane {
     expected: number,
     private readonly watch: Watch,
   ) {
-    const { block, holes, sync, stride } = plan.writing;
-    const dense = holes === "none" && stride === 1 && !plan.perBlock;
+    const { block, holes, sync, stride, rate } = plan.writing;
+    const dense = holes === "none" && stride === 1 && !plan.perBlock && !rate && plan.outputs.length === 1;
     const syncs = (sync === "durable" || plan.checks.verify) && port.alignment === 0;
     this.sink = new Sink(port, { wholeCalls: plan.perBlock, syncs, expected: dense ? expected : 0, block }, watch);
     this.outlet = this.sink;
@@ -77,16 +79,22 @@ export class Lane {
     return this.callSize === ANY_SIZE;
   }
 
+  /** True when zeros cost no I/O. */
+  keepsHoles(): boolean {
+    return this.holes !== undefined && this.port.kind === "file" && !appends(this.port.fd);
+  }
+
   written(): number {
     return this.outlet.written();
   }
 
   /** Brings the output to where the copy starts. `tell` is called as NULs go out. */
-  start(tell: () => void): void {
-    const { seek, block, disks } = this.plan.writing;
-    const piece = BigInt(this.takesAnySize() ? MiB : block);
+  start(tell: () => void, pace: ((bytes: number) => void) | undefined): void {
+    const { seek, block, disks, rate } = this.plan.writing;
+    const piece = BigInt(this.takesAnySize() && !rate ? MiB : block);
     for (let left = seekOutput(this.port, this.plan) ? 0n : seek; left > 0n; left -= piece) {
       this.watch.checkpoint();
+      pace?.(Number(minOffset(left, piece)));
       try {
         this.writeZeros(Number(minOffset(left, piece)));
       } finally {
@@ -126,11 +134,14 @@ export class Lane {
   settle(): void {
     this.outlet.settle();
     this.holes?.settle();
+    this.sink.release();
+    if (this.doubt < 0) throw callFailure("write", this.port.name, this.doubt);
   }
 
   /** As `settle`, for a run that is being abandoned. */
   abandon(): void {
     if (this.outlet instanceof WriteBehind) this.outlet.cancel();
+    this.sink.release();
     this.holes?.settle();
   }
 

@@ -2,8 +2,7 @@
 import { ESPIPE } from "../../ffi/constants.ts";
 import { isStorage } from "../endpoint/port.ts";
 import { consume } from "../endpoint/position.ts";
-import { readAt } from "../endpoint/source.ts";
-import { callFailure, type Failure } from "../failure.ts";
+import { callFailure, Failure, Status } from "../failure.ts";
 import type { Flow } from "./flow.ts";
 
 /** `inBulk` may move some whole blocks at once, and says whether it did anything. */
@@ -51,11 +50,19 @@ function passPartialBlock(flow: Flow, length: number): boolean {
   flow.passPartial(length, pad);
   if (onPartial !== "stop") return true;
   if (isStorage(source.port.kind) && source.remaining() === 0) return false;
-  // A read that runs into a bad sector comes up short instead of failing. That must not pass for the end.
-  const next = isStorage(source.port.kind) ? readAt(source.port, flow.buffer.at, 1, source.position(), watch) : 1;
-  if (next < 0) throw callFailure("read", source.port.name, next);
-  if (next > 0) watch.notice({ kind: "streamMayHoldMore" });
+  if (isStorage(source.port.kind)) checkStopIsEnd(flow);
+  else watch.notice({ kind: "streamMayHoldMore" });
   return false;
+}
+
+/** A read that runs into a bad sector comes up short instead of failing. That must not pass for the end. */
+function checkStopIsEnd({ source, buffer, plan, watch }: Flow): void {
+  const next = source.probe(buffer.at);
+  if (next < 0) throw callFailure("read", source.port.name, next);
+  if (next === 0) return;
+  const text = `a read came up short ${source.remaining()} bytes before the end; -F reads on`;
+  if (plan.writing.truncate === "end") throw new Failure(Status.io, source.port.name, text);
+  watch.notice({ kind: "text", subject: source.port.name, text });
 }
 
 /**

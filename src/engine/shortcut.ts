@@ -4,7 +4,7 @@
  */
 import { EXT4_SUPER_MAGIC, POLLOUT, TMPFS_MAGIC } from "../../ffi/constants.ts";
 import { copyFileRange, getPipeSize, splice } from "../../ffi/io.ts";
-import { canHang, waitOut } from "../endpoint/port.ts";
+import { canHang, isLostWrite, waitOut } from "../endpoint/port.ts";
 import { convertsInPlace } from "../stage/convert.ts";
 import { cores } from "../thread/spawn.ts";
 import { MiB, roundDown } from "../units.ts";
@@ -27,6 +27,7 @@ function inKernel({ watch }: Flow, lane: Lane, call: (moved: number) => number):
     step: (): boolean => {
       const result = call(moved);
       moved += Math.max(0, result);
+      if (isLostWrite(result) && canHang(lane.port)) lane.doubt = result;
       return result > 0 || waitOut(result, lane.port.fd, POLLOUT, true, watch);
     },
     moved: (): number => moved,

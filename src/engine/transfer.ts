@@ -1,7 +1,7 @@
 /** A whole copy, from open ends to closed ones. */
 import type { Address } from "../../ffi/memory.ts";
 import { dropAll } from "../endpoint/cache.ts";
-import { closePort, rescanPartitions, restoreFlags, setLength, syncOutput } from "../endpoint/finish.ts";
+import { closePort, rescanPartitions, setLength, syncOutput } from "../endpoint/finish.ts";
 import type { Port } from "../endpoint/port.ts";
 import { skipInput } from "../endpoint/position.ts";
 import { Source } from "../endpoint/source.ts";
@@ -66,6 +66,7 @@ function readAll(flow: Flow, unwanted: () => number): void {
   const anyLeft = skipInput(source, plan, flow.buffer, watch);
   flow.writer.start();
   if (anyLeft) copyRecords(flow, startBulk(flow, unwanted));
+  if (source.stumble < 0) source.noteRecovery(source.stumble);
   const wanted = limitBytes(plan.reading) ?? 0n;
   if (plan.reading.mustReachLimit && watch.tally.bytesIn < wanted) {
     throw dataFailure(source.port.name, `ended after ${watch.tally.bytesIn} of ${wanted} bytes`);
@@ -98,6 +99,7 @@ function abandon(flow: Flow): void {
   const { plan, writer, watch } = flow;
   try {
     if (plan.rules === "dj" && !plan.writing.disks) {
+      watch.allowLastWrites();
       attempt(watch, (): void => {
         if (plan.stages.length === 0) salvage(flow);
         writer.flush();
@@ -169,7 +171,7 @@ export function transfer(plan: Plan, ends: Ends, watch: Watch): Result {
   const { input, buffers } = ends;
   const toWrite = changesLength(plan) ? undefined : bytesToWrite(plan, input);
   const byInput = changesLength(plan) || plan.reading.stride > 1;
-  const expected = input.size === undefined && input.kind === "pipe" ? 0 : Number(toWrite ?? 0n);
+  const expected = input.kind === "pipe" ? 0 : Number(toWrite ?? 0n);
   const lanes = ends.outputs.map((port: Port): Lane => new Lane(port, plan, expected, watch));
   const writer = new Writer(lanes, plan, buffers.hold, !byInput, watch);
   const witness = new Witness(plan.checks, watch);
@@ -192,14 +194,12 @@ export function transfer(plan: Plan, ends: Ends, watch: Watch): Result {
     if (whole && expect) whole = attempt(watch, (): void => checkDigest(input.name, expect, digests));
   } catch (thrown) {
     if (thrown instanceof Interrupted) abandon(flow);
-    for (const port of [input, ...ends.outputs]) restoreFlags(port);
     throw thrown;
   }
-  const complete = digests.length > 0 || whole;
   finish(flow, ends, witness.ledger, whole);
   const outputs = lanes.map((lane: Lane): Delivery => {
     const { name, path } = lane.port;
-    return { name, path, bytes: lane.lead + lane.written(), ok: lane.ok && complete, verified: lane.verified };
+    return { name, path, bytes: lane.lead + lane.written(), ok: lane.ok && whole, verified: lane.verified };
   });
   return { outputs, digests: digests.slice(0, plan.checks.hashes.length) };
 }

@@ -48,7 +48,7 @@ export class Writer {
   }
 
   start(): void {
-    this.eachLane((lane: Lane): void => lane.start((): void => this.count()));
+    this.eachLane((lane: Lane): void => lane.start((): void => this.count(), this.pace));
   }
 
   /** Without gathering, a run is whole input blocks or a single partial one. */
@@ -153,8 +153,9 @@ export class Writer {
   }
 
   private send(at: Address, length: number, position: number): void {
+    const paced = this.pace && !(at === ZEROS && this.lanes.every((lane: Lane): boolean => lane.keepsHoles()));
     for (let upTo = 0; upTo < length; ) {
-      upTo += this.pace && at !== ZEROS ? this.waitForTurn(upTo, length) : length;
+      upTo += paced ? this.waitForTurn(upTo, length) : length;
       for (const lane of this.lanes) {
         try {
           if (lane.ok) lane.send(at, upTo, position);

@@ -4,7 +4,7 @@ import { ALGORITHMS, type Algorithm, DIGEST_LENGTHS, type Range, type Selection 
 import { MiB } from "../units.ts";
 import { excerpt } from "./text.ts";
 
-export const BMAP_LIMIT: number = 16 * MiB;
+export const BMAP_LIMIT: number = 8 * MiB;
 
 type Element = Readonly<Record<string, unknown>>;
 

@@ -12,6 +12,8 @@ export const ENDER = 4;
 /** How many lines of progress stand on the screen. */
 export const SHOWN = 5;
 const HAS_PICTURE = 6;
+/** The main thread has said all it had to say. */
+export const FINISHED = 7;
 
 export const MAIN_THREAD = 1;
 export const WATCHER = 2;

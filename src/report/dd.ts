@@ -83,8 +83,8 @@ function failureText(failure: Failure): string {
 }
 
 function noticeLines(notice: Notice, tally: Tally, level: number): string {
-  if (notice.kind === "text") return `dd: ${noticeText(notice)}\n`;
   if (level === 0) return "";
+  if (notice.kind === "text") return `dd: ${noticeText(notice)}\n`;
   if (notice.kind === "steppedOver") return failureText(notice.failure) + statistics(tally, level);
   if (notice.kind === "skipPastEnd")
     return `dd: ${quoteNameIfNeeded(notice.subject)}: cannot skip to specified offset\n`;

@@ -44,6 +44,7 @@ export function secondsLeft({ tally, rate }: Moment): number | undefined {
 /** From the most to the least important, which is the order in which they are given room. */
 function figures(moment: Moment): string[] {
   const { phase, done, total, bytesOut } = moment.tally;
+  if (phase === "open") return ["waiting to open"];
   if (phase === "flush") return [phase, humanSize(bytesOut)];
   const fraction = fractionDone(moment);
   const left = secondsLeft(moment);

@@ -16,7 +16,7 @@ import {
 } from "../tally.ts";
 import { spawn } from "../thread/spawn.ts";
 import { KiB, now } from "../units.ts";
-import { Board, MAIN_THREAD, STOP } from "./board.ts";
+import { Board, FINISHED, MAIN_THREAD, STOP } from "./board.ts";
 import { type Moment, type Statement, secondsSince } from "./dialect.ts";
 import { Screen } from "./screen.ts";
 import { signalsToAnswer } from "./signals.ts";
@@ -26,6 +26,9 @@ import type { WatchJob } from "./watcher.ts";
 /** A run within both of these, none of whose calls would block, is over before a watcher could be up. */
 const SHORT_RUN_CALLS = 32;
 const SHORT_RUN_BYTES: number = 1024 * KiB;
+
+/** Within the time that the watcher gives the main thread to stop. */
+const LAST_WRITES_MS = 120;
 
 export interface Exit {
   readonly status: number;
@@ -44,6 +47,8 @@ export class Reporter implements Watch {
   private signals: readonly number[] = [];
   private discard: readonly string[] = [];
   private watched = false;
+  private lenientUntil = 0;
+  private checkpoints = 0;
   private calls = 0;
   private bytes = 0;
 
@@ -59,6 +64,7 @@ export class Reporter implements Watch {
     this.signals = signalsToAnswer(this.voice);
     this.discard = discard;
     blockSignals(this.signals);
+    if (this.voice.progress) this.mayBlock();
   }
 
   mayBlock(): void {
@@ -79,7 +85,13 @@ export class Reporter implements Watch {
   }
 
   checkpoint(): void {
-    if (Atomics.load(this.board.flags, STOP) !== 0) throw new Interrupted();
+    // Stepping over holes or decompressing can go on for long without a read or a write.
+    if (!this.watched && ++this.checkpoints > 4 * SHORT_RUN_CALLS) this.mayBlock();
+    if (Atomics.load(this.board.flags, STOP) !== 0 && now() > this.lenientUntil) throw new Interrupted();
+  }
+
+  allowLastWrites(): void {
+    this.lenientUntil = now() + LAST_WRITES_MS;
   }
 
   /** After a signal, keeps the watcher from ending the run while something that matters is saved. */
@@ -99,11 +111,11 @@ export class Reporter implements Watch {
   enter(phase: Phase, total: number): void {
     const { tally } = this;
     const marks = this.voice.progress && (this.voice.style === "json" || this.screen.isLive());
-    if (marks && tally.phase !== "idle") this.screen.draw(this.moment());
+    if (marks && tally.phase !== "idle" && tally.phase !== "open") this.screen.draw(this.moment());
     Object.assign(tally, { phase, total, done: 0, phaseStartedAt: now() });
-    if (phase !== "idle" && phase !== "check") tally.startedAt ||= tally.phaseStartedAt;
+    if (phase !== "open" && phase !== "check") tally.startedAt ||= tally.phaseStartedAt;
     this.publish();
-    if (marks && phase !== "idle") this.screen.draw(this.moment());
+    if (marks && phase !== "open") this.screen.draw(this.moment());
   }
 
   notice(notice: Notice): void {
@@ -137,6 +149,7 @@ export class Reporter implements Watch {
     screen.end(ending);
     const promised = voice.style === "dd" || voice.style === "json" || (result?.digests.length ?? 0) > 0;
     if (screen.lost && promised) failures.push(new Failure(Status.io, "<stderr>", "could not be written"));
+    Atomics.store(this.board.flags, FINISHED, 1);
     // A signal that came too late to stop anything still decides how dj ends.
     this.releaseSignals();
     return { status: screen.dialect.status(failures), signal: Atomics.load(this.board.flags, STOP) };

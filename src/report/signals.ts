@@ -1,7 +1,7 @@
 /** Which signals a run answers. */
 import { SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1 } from "../../ffi/constants.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
-import { disposition, ignoreSignal } from "../../ffi/signals.ts";
+import { disposition, ignoreSignal, restoreDefault } from "../../ffi/signals.ts";
 import type { Voice } from "../plan.ts";
 
 /**
@@ -19,6 +19,8 @@ function wasIgnored(signal: number): boolean {
 
 /** dd leaves SIGTERM alone, and takes SIGUSR1 even if it was ignored: scripts ignore it to cover dd's start. */
 export function signalsToAnswer({ style }: Voice): number[] {
+  // Bun's handler for it would put the terminal's settings back to what they were at the start.
+  if (disposition(SIGTERM) === "caught") restoreDefault(SIGTERM);
   const usual = style === "dd" ? [SIGINT] : [SIGINT, SIGTERM, SIGHUP, SIGUSR1];
   const answered = usual.filter((signal: number): boolean => !wasIgnored(signal));
   return style === "dd" && process.env.POSIXLY_CORRECT === undefined ? [...answered, SIGUSR1] : answered;

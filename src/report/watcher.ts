@@ -9,7 +9,7 @@ import { awaitSignal, dieBy, interruptMainThread } from "../../ffi/signals.ts";
 import type { Voice } from "../plan.ts";
 import type { Tally } from "../tally.ts";
 import { now } from "../units.ts";
-import { Board, STOP, WATCHER } from "./board.ts";
+import { Board, FINISHED, STOP, WATCHER } from "./board.ts";
 import { Screen } from "./screen.ts";
 
 export interface WatchJob {
@@ -46,12 +46,15 @@ function rateMeter(): (tally: Tally) => number {
 /** Asks the main thread to stop, so that the figures are exact. If it is stuck in the kernel, ends the run for it. */
 function stop(signal: number, job: WatchJob, board: Board, screen: Screen): never {
   const stopping = job.signals.filter((other: number): boolean => other !== SIGUSR1);
+  // dd promises exact figures and no time, so it waits for its call however long that takes.
   const deadline = now() + GRACE_MS;
+  const takesOver = job.voice.style !== "dd";
   Atomics.store(board.flags, STOP, signal);
   for (;;) {
     const overdue = now() > deadline;
-    if (overdue && board.claimEnding(WATCHER)) break;
-    if (!overdue) interruptMainThread(SIGURG);
+    if (Atomics.load(board.flags, FINISHED) !== 0) dieBy(signal);
+    if (overdue && takesOver && board.claimEnding(WATCHER)) break;
+    if (!overdue || !takesOver) interruptMainThread(SIGURG);
     // Whatever the main thread is still saving, a second signal does not wait for it.
     if (awaitSignal(stopping, NUDGE_MS) > 0 && overdue) dieBy(signal);
   }

@@ -4,7 +4,7 @@ import { dataFailure } from "../failure.ts";
 import { allocateForDirectIo, type Emit } from "../memory.ts";
 import type { Algorithm, Digest } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { Feeder, noThread, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
+import { Feeder, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
 import { spawn } from "../thread/spawn.ts";
 import { MiB } from "../units.ts";
 import type { Stage, StageContext } from "./stage.ts";
@@ -22,28 +22,30 @@ export function newHasher(algorithm: Algorithm): Bun.CryptoHasher {
   return new Bun.CryptoHasher(algorithm === "blake2b" ? "blake2b512" : algorithm);
 }
 
-/** Hashes slots up to an empty one, and leaves the digests in that as a line of text. */
-function hashRing(ring: Ring, algorithms: readonly Algorithm[]): void {
+/** Gives a function that hashes one slot. At an empty one it leaves the digests there, as a line, and says false. */
+function slotHasher(ring: Ring, algorithms: readonly Algorithm[]): () => boolean {
   const hashers = algorithms.map(newHasher);
-  for (let length = ring.take(); length > 0; length = ring.take()) {
-    const bytes = view(ring.front(), length);
-    for (const hasher of hashers) hasher.update(bytes);
+  return (): boolean => {
+    const length = ring.take();
+    if (length > 0) for (const hasher of hashers) hasher.update(view(ring.front(), length));
+    else view(ring.front(), SLOT).write(`${hashers.map((hasher): string => hasher.digest("hex")).join(" ")}\n`);
     ring.release();
-  }
-  view(ring.front(), SLOT).write(
-    `${hashers.map((hasher: Bun.CryptoHasher): string => hasher.digest("hex")).join(" ")}\n`,
-  );
-  ring.release();
+    return length > 0;
+  };
 }
 
 export function serveDigest(job: DigestJob): void {
-  serve(job.ring, (ring: Ring): void => hashRing(ring, job.algorithms));
+  serve(job.ring, (ring: Ring): void => {
+    const hashSlot = slotHasher(ring, job.algorithms);
+    while (hashSlot());
+  });
 }
 
 export class Digester {
   private readonly feeder: Feeder;
-  private length = 0;
-  private threaded = false;
+  /** Undefined once a thread has taken the work over. */
+  private hashSlot: (() => boolean) | undefined;
+  private triedThread = false;
 
   constructor(
     private readonly algorithms: readonly Algorithm[],
@@ -51,17 +53,24 @@ export class Digester {
   ) {
     const plan = planRing(allocateForDirectIo(SLOTS * SLOT), SLOTS, SLOT);
     this.feeder = new Feeder(new Ring(plan, (): void => watch.checkpoint()));
+    this.hashSlot = slotHasher(this.feeder.ring, algorithms);
   }
 
+  /** Takes at most a slot's worth at a time. */
   update(at: Address, length: number): void {
-    this.length += length;
-    if (!this.threaded && this.length > SLOT) {
-      this.watch.mayBlock();
-      const job: DigestJob = { kind: "digest", ring: this.feeder.ring.plan, algorithms: this.algorithms };
-      this.threaded = spawn(job);
-      if (!this.threaded) throw noThread();
-    }
+    const { ring } = this.feeder;
     this.feeder.feed(at, length);
+    if (ring.pending() > 0 && !this.triedThread) {
+      this.triedThread = true;
+      this.watch.mayBlock();
+      const job: DigestJob = { kind: "digest", ring: ring.plan, algorithms: this.algorithms };
+      if (spawn(job)) this.hashSlot = undefined;
+    }
+    this.catchUp();
+  }
+
+  private catchUp(): void {
+    while (this.hashSlot && this.feeder.ring.pending() > 0) this.hashSlot();
   }
 
   finish(): Digest[] {
@@ -69,7 +78,7 @@ export class Digester {
     this.feeder.flush();
     const answer = view(ring.reserve(), SLOT);
     this.feeder.mark(0);
-    if (!this.threaded) hashRing(ring, this.algorithms);
+    this.catchUp();
     ring.drain();
     const hexes = answer.toString("latin1", 0, answer.indexOf("\n")).split(" ");
     return this.algorithms.map((algorithm: Algorithm, i: number): Digest => ({ algorithm, hex: hexes[i] ?? "" }));

@@ -9,7 +9,7 @@ import { BadStream, type Codec, CUT_SHORT, missingLibrary, type Step } from "./c
 
 const NO_LIMIT: bigint = 2n ** 64n - 1n;
 /** Decoding takes more threads only while they fit in this. */
-const THREADING_MEMORY: bigint = BigInt(80 * MiB);
+const THREADING_MEMORY: bigint = BigInt(72 * MiB);
 /** The strongest preset at which two threads stay near 100 MiB. */
 const PRESET = 2;
 const MOST_ENCODER_THREADS = 2;

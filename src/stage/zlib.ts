@@ -87,18 +87,13 @@ export function zstdDecoder(): Codec {
   const { constants, createZstdDecompress } = zlib();
   const params = { [constants.ZSTD_d_windowLogMax]: LARGEST_ZSTD_WINDOW_LOG };
   const codec = codecOver(createZstdDecompress({ params }), constants.ZSTD_e_end, false);
-  let padded = false;
   return {
-    step: (input: Address, length: number, out: Address, room: number): Step => {
-      const step = codec.step(input, length, out, room);
-      padded = length > 0 && step.consumed + step.produced === 0;
-      return step;
-    },
+    step: codec.step,
     // Bun overlooks a stream that is cut within the magic number of a later frame. One more frame shows it up:
     // it decodes only if the stream stood between frames.
     finish: (out: Address, room: number): number => {
       const produced = codec.finish(out, room);
-      if (produced > 0 || padded) return produced;
+      if (produced > 0) return produced;
       const frame = Bun.zstdCompressSync("x");
       const step = codec.step(addressOf(frame), frame.length, out, room);
       if (step.consumed !== frame.length || step.produced !== 1) throw new BadStream(CUT_SHORT);
