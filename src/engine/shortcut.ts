@@ -107,7 +107,9 @@ export function takeShortcut(flow: Flow): void {
   const { block } = flow.plan.reading;
   const [lane, second] = flow.writer.lanes;
   if (!lane?.takesAnySize() || second) return;
-  const length = Math.min(Math.floor(flow.source.remaining() / block), flow.blocksLeft()) * block;
+  const blocks = Math.min(Math.floor(flow.source.remaining() / block), flow.blocksLeft());
+  // What the plain loop would still be holding must not be out yet, or a notice would count it.
+  const length = roundDown(blocks * block, periodOf(flow.plan));
   for (const shortcut of [byCopyFileRange, bySplice, byRelay]) {
     const relay = lane.written() === 0 && length > 0 ? shortcut(flow, lane, length) : undefined;
     if (relay) follow(flow, lane, relay);
