@@ -47,11 +47,12 @@ needing(["loop devices", "zstd", "xz", "sfdisk", "mkfs.ext4"], "dj backup", () =
     ["dj backup --force disk disk", 77, "is the source"],
     ["dj backup --used $D img", 65, "no MBR or GPT"],
     [
-      "echo size=1MiB | sfdisk -q -X gpt $D 2>/dev/null; echo X | dj -Q -o $D -S 1100; dj backup --used $D img",
+      "echo size=1MiB | sfdisk -q -X gpt $D 2>/dev/null; echo X | dj -Q -o $D -S 1100; echo X | dj -Q -o $D -S 8388120; dj backup --used $D img",
       65,
       "damaged GPT",
     ],
     ["ulimit -f 100; dj backup $D img", 74, "no image was saved\ndj: backup FAILED"],
+    ["touch empty; dj backup --force empty img", 77, "no medium"],
     ["dj backup $D img.bz2", 64, "only as"],
     ["dj backup --dry-run $D img", 0, "would write img"],
   ]) {

@@ -25,7 +25,11 @@ needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
           `{ ${pack} <small; ${pack} <small; } | dj -Q --decompress -b 1 --per-block | cmp - <(cat small small)`,
           "",
         ],
-        [`{ ${pack} <small; head -c 512 /dev/zero; } | dj -Q --decompress | cmp - small`, ""],
+        [
+          `{ ${pack} <small; head -c 512 /dev/zero; } | dj -Q --decompress | cmp - small`,
+          "",
+          format === "zstd" ? /other data follows/ : "",
+        ],
         [
           `{ ${pack} <small; echo more than padding; } | dj -Q --decompress -o o`,
           "",

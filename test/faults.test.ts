@@ -1,7 +1,7 @@
 /** Errors injected into the real process. */
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { needing } from "./support/needs.ts";
-import { faultyFile } from "./support/rigs.ts";
+import { attach, disk, faultyFile } from "./support/rigs.ts";
 import { bytes, cases, expectSame, MiB, noise, put, sh } from "./support/shell.ts";
 
 setDefaultTimeout(120_000);
@@ -86,5 +86,51 @@ needing(["FUSE"], "from a file system", () => {
   test("an error that shows only on closing is a failure", async () => {
     await faultyFile("o", "", { fail: "flush" });
     expect(sh("echo x | dj -Q -o o")).toEqual({ out: "", err: "dj: o: Input/output error\n", status: 74 });
+  });
+});
+
+needing(["FUSE"], "a read that fails only once", () => {
+  const data = noise(20 * MiB);
+
+  test("never leads to --truncate", async () => {
+    await faultyFile("f", data, { bad: [[6_000_000, 6_000_512, 1]] });
+    expect(sh("dj -Q -b 4M -B 4M -i f -o f --truncate")).toMatchObject({ status: 74 });
+    expectSame(bytes("f.backing"), data);
+  });
+
+  test("is not lost inside a large block", async () => {
+    await faultyFile("f", data, { bad: [[8 * MiB, 8 * MiB + 512, 1]] });
+    expect(sh("dj -Q -b 16M -i f -o /dev/null --rate 9G")).toEqual({
+      out: "",
+      err: "dj: f: Input/output error\n",
+      status: 74,
+    });
+  });
+
+  test("is mentioned when the fast path gets past it", async () => {
+    await faultyFile("f", data, { bad: [[0, 512, 1]] });
+    expect(sh("dj -F -i f --hash md5 | cmp - f.backing")).toMatchObject({
+      status: 0,
+      err: expect.stringContaining("second try"),
+    });
+  });
+});
+
+needing(["loop devices", "FUSE", "strace"], "errors that a fast path must pass on", () => {
+  test("a disk that shrinks has not ended", () => {
+    const { device } = disk();
+    const script = `dj -Q -i ${device} -o o --rate 4M --direct & sleep 0.4; truncate -s 0 disk; losetup -c ${device}; wait $!`;
+    expect(sh(script).status).toBe(74);
+  });
+
+  test("BLKZEROOUT", async () => {
+    await faultyFile("card", noise(4 * MiB), { refuse: [[0, 4 * MiB]] });
+    expect(sh(`dj -Q -i /dev/zero -l 4M --sparse -o ${attach("card")}`).status).toBe(74);
+  });
+
+  test("copy_file_range to a remote file", async () => {
+    put("a", noise(MiB));
+    await faultyFile("o", "", {});
+    expect(sh("strace -f -o /dev/null -e inject=copy_file_range:error=EIO dj -Q -i a -o o").status).toBe(74);
   });
 });

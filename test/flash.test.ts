@@ -89,6 +89,9 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
     [": >img; dj flash -y img $D", 65, "empty"],
     ["tar czf t img; dj flash -y t $D", 77, "tar archive"],
     ["tar c img | xz -0 | dj flash -y - $D", 77, "tar archive"],
+    ["tar c --format=v7 img >t; dj flash -y t $D", 77, "tar archive"],
+    ["dj flash -y disk $D", 77, "holds the image itself"],
+    ["sha256sum $PWD/img >img.sha256; echo >>img; dj flash -y img $D", 65, "mismatch against img.sha256"],
     ["sha256sum img >s; dj flash -y s $D", 77, "checksum file"],
     ["sha256sum --tag img >s; dj flash -y s $D", 77, "checksum file"],
     ["echo '<?xml version=\"1.0\" ?><bmap/>' >m; dj flash -y m $D", 77, "block map"],
@@ -124,7 +127,7 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
 
   test("checksum files are matched by exact name, however they were saved", () => {
     const { device } = setUp();
-    const lines = `${hex("")}  img.xz\n${hex("")}  old-img\n\n${hex(IMAGE).toUpperCase()} *img\n`;
+    const lines = `${hex("")}  img.xz\n${hex("")}  old-img\n${hex("", "sha512")}  img\n\n${hex(IMAGE).toUpperCase()} *img\n`;
     for (const content of [
       lines,
       `\ufeff${lines.replaceAll("\n", "\r\n")}`,
@@ -138,6 +141,13 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
       status: 0,
       err: expect.stringContaining("has no line for img"),
     });
+  });
+
+  test("says when it unpacks, and --raw keeps it from that", () => {
+    const { device } = setUp();
+    expect(sh(`gzip img; dj flash -y img.gz ${device}`).err).toContain("img.gz (unpacked from gzip)");
+    must(`dj flash -y --raw img.gz ${device}`);
+    expectSame(bytes("disk").subarray(0, bytes("img.gz").length), bytes("img.gz"));
   });
 
   test("progress follows the compressed bytes", () => {
@@ -174,6 +184,8 @@ needing(["loop devices", "bmaptool"], "dj flash --bmap", () => {
     "dj flash img",
     "gzip img; dj flash img.gz",
     "cat img | dj flash -",
+    "tr '\\n' '\\r' <map >m; mv m map; dj flash img",
+    `sed '1s/ ?>/ encoding="UTF-16"?>/' map | iconv -t utf16 >m; mv m map; dj flash img`,
     "sed -i '1s/^/\\xef\\xbb\\xbf/; s/$/\\r/' map; echo >>map; dj flash img",
   ]) {
     test(`writes only the mapped ranges: ${script}`, () => {

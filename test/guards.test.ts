@@ -52,6 +52,14 @@ needing(["loop devices", "mkfs.ext4", "mkfs.btrfs"], "guards", () => {
     expect(sh(`echo x | dj -o ${device}`)).toEqual(refusal("is mounted on"));
   });
 
+  test("a device that is mounted through a loop device", () => {
+    const { device } = disk();
+    must(`mkfs.ext4 -qF -E offset=${MiB} ${device} 6M`);
+    mount(attach(device, `-o ${MiB}`));
+    expect(sh(`echo x | dj -o ${device}`)).toEqual(refusal("held by /dev/loop.* is mounted on"));
+    expect(sh(`dj backup ${device} img`)).toEqual(refusal("is mounted on"));
+  });
+
   test("swap", () => {
     const { device } = disk();
     must(`mkswap ${device}; swapon ${device}`);

@@ -71,7 +71,7 @@ test("every example in the help and the README is a command line that dj takes",
 
 needing(["mandoc"], "the manual", () => {
   test("is clean", () =>
-    expect(sh(`mandoc -Tlint -Wwarning ${ROOT}/docs/dj.1`)).toEqual({ out: "", err: "", status: 0 }));
+    expect(sh(`mandoc -Tlint ${ROOT}/docs/dj.1 2>&1 | grep -vE 'mandoc.db|referenced manual'`).out).toBe(""));
 });
 
 const COMPLETIONS = [

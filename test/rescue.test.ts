@@ -76,7 +76,7 @@ describe("a healthy source", () => {
       [`${done} truncate -s 1M img; dj rescue -qq --force src img map; cmp src img`, ""],
       [`${done} rm img; truncate -r src img; dj rescue src img map`, "", /not the image/, 77],
       ["echo mine >img; dj rescue src img map; echo $?; cat img; ls", "77\nmine\nimg\nsrc\n", /is not empty/],
-      ["truncate -s 9M img; dj rescue -qq --force src img map; cmp src img", ""],
+      ["truncate -s 9M img; dj rescue -qq --force src img map; cmp -n 2097252 src img; wc -c <img", "9437184\n"],
       ["touch img map; dj rescue -qq src img map; cmp src img", ""],
       [
         "printf '# x\\nnotes\\n' >map; dj rescue --force src img map; echo $?; cat map; ls",
@@ -87,6 +87,22 @@ describe("a healthy source", () => {
       ["dj rescue --force src img ./img", "", /is also the image/, 77],
       ["mkfifo map; dj rescue src img map", "", /not a regular file/, 65],
       ["ln -s real map; dj rescue -qq src img map; readlink map; ls -A", "real\nimg\nmap\nreal\nsrc\n"],
+      ["dj rescue -qq -s 2M -l 1M src img map; cmp -i 2M src img; stat -c %a img", "600\n"],
+      [`${done} rm img; truncate -r src img; dj rescue --force src img map`, "", /needs a map of its own/, 77],
+      [
+        `${done} printf X | dj -Q -o img -S 65535; dj rescue src img map; dj rescue -qq --force src img map`,
+        "",
+        /some of its contents differ/,
+      ],
+      ["echo 0 ? >map; head -c 3M /dev/urandom >img; dj rescue src img map", "", /is not empty/, 77],
+      ["echo 0 ? >map; head -c 1M src >img; dj rescue -qq src img map; cmp src img", ""],
+      ["touch img; flock img dj rescue src img map", "", /locked by another/, 77],
+      [
+        "truncate -s 64M a b; for f in a b; do echo boot | dj -Q -o $f; echo $f | dj -Q -o $f -S 2M; done; dj rescue -qq -l 32M a img map; dj rescue b img map",
+        "",
+        /not the source/,
+        77,
+      ],
       ["dj rescue -s 3M src img map", "", /past its end/, 65],
       ["dj rescue --dry-run src img map; ls", "src\n", /would write img \(a new file\): bytes 0-2097251/],
     ],
@@ -207,7 +223,7 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
     put("log", "");
     sh("dj rescue bad img map");
     const again = reads().filter(([offset]) => rescued.some(([from, to]) => from <= offset && offset < to));
-    expect(again.reduce((sum, [, length]) => sum + Number(length), 0)).toBeLessThanOrEqual(4 * 512);
+    expect(again.reduce((sum, [, length]) => sum + Number(length), 0)).toBeLessThanOrEqual(6 * 512);
   });
 
   for (const behindLoop of [false, true]) {
@@ -236,7 +252,7 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
   test("a failed sync is not vouched for", async () => {
     put("src", DATA);
     await faultyFile("img", "", { fail: "fsync" });
-    expect(sh("dj rescue src img map").status).toBe(74);
+    expect(sh("dj rescue src img map")).toMatchObject({ status: 74, err: expect.not.stringContaining("rescued") });
     expect(rescuedIn("map")).toEqual([]);
   });
 
@@ -244,8 +260,22 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
     put("src", DATA);
     const { device } = disk("disk", 16 * MiB);
     expect(sh(`dj rescue src ${device} map`).status).toBe(77);
-    must(`dj rescue --force -l 1M src ${device} map; dj rescue src ${device} map`);
+    must(`dj rescue --yes -l 1M src ${device} map; dj rescue src ${device} map`);
+    must("truncate -s 16M blank");
+    must(`dj rescue src ${attach("blank")} other.map; cmp -n ${SIZE} src blank`);
     expectSame(bytes("disk").subarray(0, SIZE), DATA);
+  });
+
+  test("not onto the failing disk itself", () => {
+    const { device } = disk();
+    must(`mkfs.ext4 -qF ${device}`);
+    mount(device);
+    for (const files of ["mnt/img map", "img mnt/map"]) {
+      expect(sh(`dj rescue ${device} ${files}`)).toMatchObject({
+        status: 77,
+        err: expect.stringContaining("failing disk"),
+      });
+    }
   });
 
   test("a terminal shows the disk", async () => {

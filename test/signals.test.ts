@@ -1,6 +1,6 @@
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { needing } from "./support/needs.ts";
-import { faultyFile } from "./support/rigs.ts";
+import { disk, faultyFile } from "./support/rigs.ts";
 import {
   bytes,
   events,
@@ -147,4 +147,47 @@ needing(["FUSE"], "on a file system that hangs", () => {
     await child.exited;
     expect(child.signalCode).toBe("SIGTERM");
   });
+});
+
+test("a signal writes out a large block that was being gathered", async () => {
+  const data = put("in", noise(20 * MiB));
+  const child = start("mkfifo p; exec 3<>p; exec dj -HF -B 64M -i p -o o");
+  await watching(child);
+  must("cat in >p; sleep 0.2");
+  child.kill("SIGTERM");
+  await child.exited;
+  const written = Number(/(\d+)\n$/.exec(text("stderr"))[1]);
+  expect(written).toBeGreaterThan(8 * MiB);
+  expectSame(bytes("o"), data.subarray(0, written));
+});
+
+test("a copy that makes no read or write still answers", async () => {
+  expect(await stopped("exec dj -H -i /dev/zero -o o --sparse --verify", "SIGTERM")).toMatch(/^\d+\+0 > /);
+});
+
+needing(["strace", "loop devices", "zstd"], "after other threads have come and gone", () => {
+  for (const command of [
+    "-i img -o o --sync",
+    "-i img -o o --sync --hash md5 --compress zstd",
+    "flash -y img $D",
+    "rescue img o map",
+  ]) {
+    test(`every thread still holds the signals: ${command}`, async () => {
+      put("img", noise(20 * MiB));
+      must("sha256sum img >img.sha256; echo 0 ? >map");
+      const tracer = start(
+        `exec strace -f -o trace -e trace=fsync -e inject=fsync:delay_enter=700000 dj ${command}`,
+        { D: disk("disk", 20 * MiB).device },
+      );
+      await until(() => exists("trace") && text("trace").includes("fsync"));
+      await Bun.sleep(200);
+      const pid = Number.parseInt(/^.*fsync/m.exec(text("trace"))[0], 10);
+      // The watcher shows no mask while it waits for those very signals.
+      const masks = must(`grep -h SigBlk /proc/${pid}/task/*/status`).split("\n");
+      expect(
+        masks.filter((line) => (Number.parseInt(line.slice(-4), 16) & 0x4203) !== 0x4203).length,
+      ).toBeLessThanOrEqual(1);
+      expect(await tracer.exited).toBe(0);
+    });
+  }
 });

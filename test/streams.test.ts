@@ -276,3 +276,33 @@ test("--dry-run says where bytes would go, and touches nothing", () => {
     "would read  <stdin>: bytes 2-9, 8 bytes\nwould write o (a new file): bytes 100-107, 8 bytes\n",
   );
 });
+
+describe("corners", () => {
+  const took = (script) => events(sh(script).err).at(-1).seconds;
+  test("--rate also holds back zeros that are really written", () => {
+    expect(took("dj --json -i /dev/zero -l 300K --sparse --rate 1M | wc -c")).toBeGreaterThanOrEqual(0.29);
+    expect(took("dj --json -S 300K --rate 1M | wc -c")).toBeGreaterThanOrEqual(0.29);
+  });
+
+  cases(
+    [
+      ["dj -Q -i f -S 4 --truncate --verify >>big; tail -c 14 big", `\0\0\0\0${TEN}`],
+      ["truncate -s 20M in; { dj --direct | true; head -c 10 | wc -c; } <in", "10\n"],
+      ["cat f big | { sleep 0.1; dj -Q -o /dev/full; wc -c; }", `${3 * MiB + 27 - 1024}\n`, /No space/],
+      [
+        "truncate -s 1G in; ulimit -f 100000; dj -Q -i in -o o --sparse; du -k o",
+        "0\to\n",
+        "dj: o: File too large\n",
+      ],
+      [
+        "head -c 40M /dev/zero >in; ulimit -f 1024; dj -Q -i in -o o; du -k o",
+        "1024\to\n",
+        "dj: o: File too large\n",
+      ],
+      ["(ulimit -n 8; exec dj -Q -i big -o o --hash md5) 2>&1 | cksum -c", "o: OK\n"],
+      ["dj --dry-run -i f -o no/o", "", "dj: no/o: No such file or directory\n", 71],
+      ["dj --dry-run -i f -l 11", "", /would end after 10 of 11 bytes/, 65],
+    ],
+    files,
+  );
+});

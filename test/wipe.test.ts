@@ -44,6 +44,8 @@ needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
     must(
       `echo start=8MiB,size=8MiB | sfdisk -q --no-tell-kernel -X gpt ${device}; mkfs.ext4 -qF -E offset=${8 * MiB},nodiscard ${device} 8M`,
     );
+    // With the first copy of the GPT gone, the second has to say where the partition is.
+    must(`dj -Q -i /dev/zero -l 512 -S 512 -o ${device}`);
     const expected = bytes(device);
     for (const mebibyte of [0, 8, 15, 31]) expected.fill(0, mebibyte * MiB, (mebibyte + 1) * MiB);
     expect(sh(`dj wipe -y --quick --verify ${device}`).err).toContain("can be recovered");

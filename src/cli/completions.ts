@@ -110,7 +110,11 @@ function fish(): string {
       const value = option.value === undefined ? [] : ["-r", offering(valueOffer(option))];
       return [start, ...flags, ...value, "-d", quoted(option.description)].join(" ");
     });
-    return [...options, `${start} ${offering(operandOffer(table))}`];
+    return [
+      ...options,
+      `${start} ${offering(table === DD ? "files" : operandOffer(table))}`,
+      ...(table === DD ? [`${start} -a ${quoted([operandOffer(DD)].flat().join(" "))}`] : []),
+    ];
   };
   return [
     "function __dj_command",

@@ -9,13 +9,23 @@ function shellWord(word: string): string {
   return /^[\w%+,./:=@-]+$/.test(word) ? word : quoteName(word);
 }
 
+/** To dd, `-` is an ordinary name. */
+function fileWord(path: string | undefined): string | undefined {
+  return path === "-" ? "./-" : path;
+}
+
+function hasNoFlags({ stages, reading, writing, outputs }: Plan): boolean {
+  const appends = outputs.some(({ flags }): boolean => flags.includes("append"));
+  return stages.length > 0 || reading.onError === "skip" || reading.stride > 1 || writing.stride > 1 || appends;
+}
+
 function nearestFlags({ input, outputs, reading, writing }: Plan, progress: boolean, sized: boolean): string[] {
   const output = outputs[0];
   const limit = limitBytes(reading);
   const counted = limit !== undefined && limit > 0n && reading.limit?.tail === 0;
   const flags: [boolean, ...unknown[]][] = [
-    [input.path !== undefined, "-i", input.path],
-    [output?.path !== undefined, "-o", output?.path],
+    [input.path !== undefined, "-i", fileWord(input.path)],
+    [output?.path !== undefined, "-o", fileWord(output?.path)],
     [sized || counted, "-b", reading.block],
     [sized, "-B", writing.block],
     [reading.skip > 0n, "-s", reading.skip],
@@ -39,7 +49,10 @@ export function ddAdvice(operands: readonly string[]): string[] {
   try {
     const { plan, voice } = ddRequest(operands);
     const sized = operands.some((word: string): boolean => /^[io]?bs=/.test(word));
-    return [asDd, `As dj:  dj ${nearestFlags(plan, voice.progress, sized).map(shellWord).join(" ")}`];
+    const caveat = hasNoFlags(plan)
+      ? ["That leaves out what only dj dd does: conversions, noerror, append, strides."]
+      : [];
+    return [asDd, `As dj:  dj ${nearestFlags(plan, voice.progress, sized).map(shellWord).join(" ")}`, ...caveat];
   } catch (thrown) {
     if (thrown instanceof Failure) return [asDd, "As dj:  dj -i INPUT -o OUTPUT"];
     throw thrown;

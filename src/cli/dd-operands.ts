@@ -80,7 +80,7 @@ export interface Operands {
   readonly lists: Map<string, string[]>;
 }
 
-export function ddMisuse(message: string): Failure {
+function ddMisuse(message: string): Failure {
   return usageFailure(undefined, message, "Try 'dd --help' for more information.");
 }
 

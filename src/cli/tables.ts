@@ -90,6 +90,7 @@ export const FLASH = defineTable({
       description: "the digest that IMAGE, as it is stored, must have",
     },
     bmap: { type: "string", valueHint: "FILE", description: "write only the ranges in this block map" },
+    raw: { type: "boolean", description: "write IMAGE as it is, even if it looks packed" },
     "no-verify": { type: "boolean", description: "do not read the disks back" },
     ...YES,
     ...DISK_RUN,
@@ -139,6 +140,7 @@ export const RESCUE = defineTable({
     length: { type: "string", alias: "l", valueHint: "SIZE", description: "rescue only SIZE bytes" },
     "no-direct": { type: "boolean", description: "read through the page cache" },
     status: { type: "string", valueHint: "MAP", description: "only draw the state of MAP" },
+    yes: { ...YES.yes, description: "do not ask before overwriting a disk" },
     ...DISK_RUN,
   },
   examples: [

@@ -7,7 +7,8 @@ import { compressionNamed } from "../cli/copy.ts";
 import { BACKUP } from "../cli/tables.ts";
 import { refuseNewFileAmongDevices, refuseUses, UNSEEN_USE, usesOfNumber } from "../device/guard.ts";
 import { readPartitionTable } from "../device/partitions.ts";
-import type { Use } from "../device/usage.ts";
+import { nodeNumbered, partitionsOf } from "../device/sysfs.ts";
+import { type Use, usesOf } from "../device/usage.ts";
 import { openStorage, tryOpen } from "../endpoint/open.ts";
 import { peeker } from "../endpoint/peek.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
@@ -16,15 +17,13 @@ import { transfer } from "../engine/transfer.ts";
 import { dataFailure, Failure, refusal, Status } from "../failure.ts";
 import { sha256sumLine } from "../format/checksums.ts";
 import { baseName } from "../paths.ts";
-import { exactly, namedEnd, type Plan, type Range } from "../plan.ts";
+import { type End, exactly, namedEnd, type Plan, type Range } from "../plan.ts";
 import type { Reporter } from "../report/reporter.ts";
 import { exactSize } from "../units.ts";
 import { diskVoice, durablePlan, elapsed } from "./disks.ts";
 import { openEnds, showPlan } from "./ends.ts";
 import { type Command, type Job, tabled } from "./job.ts";
-import { giveToInvoker } from "./owner.ts";
-
-const PRIVATE = 0o600;
+import { giveToInvoker, PRIVATE } from "./owner.ts";
 
 /** A disk that nobody uses is held with O_EXCL until dj exits, so that it cannot be mounted half way through. */
 function refuseChangingSource(source: Port, reporter: Reporter): void {
@@ -35,8 +34,12 @@ function refuseChangingSource(source: Port, reporter: Reporter): void {
     uses.filter(({ writable }: Use): boolean => writable),
     "may change while it is read, as it is in use read-write",
   );
-  if (tryOpen(source, O_RDONLY | O_EXCL, reporter) === -EBUSY && uses.length === 0)
-    throw refusal(source.name, UNSEEN_USE);
+  const isTaken = (end: End): boolean => tryOpen(end, O_RDONLY | O_EXCL, reporter) === -EBUSY;
+  const node = nodeNumbered(source.stat.device);
+  // A use that is known and harmless keeps the whole disk from being held, but not its other partitions.
+  const free = (node ? partitionsOf(node) : []).filter((part): boolean => usesOf(part).length === 0);
+  const held = uses.length === 0 ? [source] : free.map(({ path }): End => namedEnd(path));
+  if (held.some(isTaken)) throw refusal(source.name, UNSEEN_USE);
 }
 
 function refuseTakenName(path: string, source: Port, mayReplace: boolean): void {
@@ -51,7 +54,11 @@ function refuseTakenName(path: string, source: Port, mayReplace: boolean): void 
 /** How much `--used` keeps, and what that leaves out. */
 function usedPart(source: Port, reporter: Reporter): { length: bigint; note: string } {
   const size = Number(source.size);
-  const table = readPartitionTable(peeker(source, reporter), source.kind === "disk" ? sectorSize(source.fd) : 512);
+  const table = readPartitionTable(
+    peeker(source, reporter),
+    size,
+    source.kind === "disk" ? sectorSize(source.fd) : 512,
+  );
   const ends = table?.partitions.map(({ start, length }: Range): number => start + length) ?? [];
   if (!table || table.damaged || ends.length === 0) {
     throw dataFailure(
@@ -59,13 +66,16 @@ function usedPart(source: Port, reporter: Reporter): { length: bigint; note: str
       `--used needs partitions, and it has ${table?.damaged ? "a damaged GPT" : "no MBR or GPT that lists any"}`,
     );
   }
-  const end = Math.min(size, Math.max(...ends));
+  const end = Math.max(...ends);
+  if (end > size)
+    throw dataFailure(source.name, `its partitions reach to byte ${end}, past its end; back it up without --used`);
   const spare = table.kind === "GPT" ? ", with the backup GPT; after restoring, 'sgdisk -e' rebuilds that" : "";
   const note =
     end === size
       ? "left out nothing"
       : `left out ${exactSize(size - end)} after the last ${table.kind} partition${spare}`;
-  return { length: BigInt(end), note: `--used ${note}` };
+  const assumed = source.kind === "file" && table.kind === "MBR" ? ", taking its sectors as 512 bytes" : "";
+  return { length: BigInt(end), note: `--used ${note}${assumed}` };
 }
 
 function run(base: Plan, image: string, used: boolean, reporter: Reporter): void {
@@ -75,6 +85,7 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
   reporter.mayBlock();
   const force = base.guards === "forced";
   const source = openStorage(base.input, reporter);
+  if (source.size === 0n) throw new Failure(Status.refused, source.name, "is empty, or has no medium in it");
   refuseTakenName(image, source, force);
   refuseTakenName(sidecar, source, true);
   if (!force) refuseNewFileAmongDevices(image);

@@ -11,22 +11,25 @@ import { BMAP_LIMIT, parseBmap } from "../format/bmap.ts";
 import { readText } from "../format/text.ts";
 import { exactly, type Plan, type Range, type StagePlan, standardInput } from "../plan.ts";
 import type { Reporter } from "../report/reporter.ts";
+import type { Format } from "../stage/compression.ts";
 import { confirm, deliveryLines, diskVoice, overwritingPlan, requireBlockDevices } from "./disks.ts";
 import { guardOutputs, openEnds, showPlan } from "./ends.ts";
-import { checkImage, type Expectation, findExpectation, IMAGES_ONLY, inspectImage, UNPACK } from "./image.ts";
+import { checkImage, type Expectation, findExpectation, inspectImage } from "./image.ts";
 import { type Command, type Job, tabled } from "./job.ts";
 
+const UNPACK: StagePlan = { kind: "decompress", rawAllowed: true };
+const IMAGES_ONLY: StagePlan = { kind: "diskImageOnly" };
+
 /** A stream cannot be looked at first, so its checks ride along as stages. */
-function planForStream(plan: Plan, expectation: Expectation | undefined): Plan {
+function planForStream(plan: Plan, expectation: Expectation | undefined, vetting: readonly StagePlan[]): Plan {
   const expect: StagePlan[] = expectation ? [{ kind: "expect", digest: expectation.digest }] : [];
-  return { ...plan, stages: [...expect, UNPACK, ...(plan.guards === "forced" ? [] : [IMAGES_ONLY])] };
+  return { ...plan, stages: [...expect, ...vetting] };
 }
 
-function planForFile(plan: Plan, image: Port, reporter: Reporter): Plan {
+function planForFile(plan: Plan, image: Port, format: Format | undefined): Plan {
   const size = bytesToRead(plan, image) ?? 0n;
   const sized = { ...plan, reading: exactly(plan.reading, size) };
-  if (inspectImage(image, plan.guards === "forced", reporter))
-    return { ...sized, stages: [{ kind: "decompress", rawAllowed: false }] };
+  if (format) return { ...sized, stages: [{ kind: "decompress", rawAllowed: false }] };
   if (plan.selection && BigInt(plan.selection.size) !== size) {
     throw dataFailure(image.name, `has ${size} bytes, not the ${plan.selection.size} in the block map`);
   }
@@ -56,13 +59,15 @@ async function run(
     bmap === undefined ? undefined : parseBmap(await readText(bmap, "a block map", BMAP_LIMIT), bmap);
   const beside = image.kind === "file" && image.path !== undefined && !stated;
   const expectation = beside ? await findExpectation(image.path, reporter) : stated;
-  const plan = isFile
-    ? planForFile({ ...base, selection }, image, reporter)
-    : planForStream({ ...base, selection }, expectation);
+  const vetting = given.has("raw") ? [] : base.guards === "forced" ? [UNPACK] : [UNPACK, IMAGES_ONLY];
+  const format = isFile && vetting.length > 0 ? inspectImage(image, vetting, reporter) : undefined;
+  const selected = { ...base, selection };
+  const plan = isFile ? planForFile(selected, image, format) : planForStream(selected, expectation, vetting);
+  const title = format ? `${image.name} (unpacked from ${format})` : image.name;
 
   requireBlockDevices(given.operands.slice(1));
   const claims = guardOutputs(plan, image, reporter);
-  if (!plan.dryRun) confirm(`About to write ${image.name} to`, claims, given.has("yes"), reporter);
+  if (!plan.dryRun) confirm(`About to write ${title} to`, claims, given.has("yes"), reporter);
   if (isFile && expectation) checkImage(image, expectation, reporter);
   if (plan.dryRun) {
     for (const text of isFile ? checksMade(base, expectation) : [])
@@ -73,7 +78,7 @@ async function run(
   reporter.result = transfer(plan, openEnds(plan, image, claims, reporter), reporter);
   const anyGood = reporter.result.outputs.some(({ ok }): boolean => ok);
   const checked = anyGood ? checksMade(plan, expectation) : [];
-  const checks = anyGood ? [`${image.name}: ${checked.join("; ") || "no checksum to check it against"}`] : [];
+  const checks = anyGood ? [`${title}: ${checked.join("; ") || "no checksum to check it against"}`] : [];
   reporter.summary = { lines: [...checks, ...deliveryLines(reporter, "wrote")], fields: { checked } };
 }
 

@@ -17,9 +17,6 @@ import { IMAGE_HEAD } from "../stage/image.ts";
 import { checkZipDirectory, ZIP_TAIL } from "../stage/zip.ts";
 import type { Watch } from "../tally.ts";
 
-export const UNPACK: StagePlan = { kind: "decompress", rawAllowed: true };
-export const IMAGES_ONLY: StagePlan = { kind: "diskImageOnly" };
-
 export interface Expectation {
   readonly digest: Digest;
   /** Where it came from. */
@@ -40,7 +37,7 @@ function scan(image: Port, size: number, watch: Watch, use: (piece: Buffer) => v
 }
 
 /** Gives the image's format, having decoded just enough of it to see that it is an image. */
-export function inspectImage(image: Port, force: boolean, watch: Watch): Format | undefined {
+export function inspectImage(image: Port, vetting: readonly StagePlan[], watch: Watch): Format | undefined {
   const peek = peeker(image, watch);
   const format = formatOf(peek(Number(offsetOf(image.fd)), IMAGE_HEAD));
   const tail = Math.max(0, Number(image.size) - ZIP_TAIL);
@@ -49,7 +46,7 @@ export function inspectImage(image: Port, force: boolean, watch: Watch): Format 
   const stop = passThrough((): never => {
     throw new SeenEnough();
   });
-  const stages = chain(force ? [UNPACK] : [UNPACK, IMAGES_ONLY], stop, { name: image.name, watch });
+  const stages = chain(vetting, stop, { name: image.name, watch });
   try {
     scan(image, IMAGE_HEAD, watch, (piece: Buffer): void => stages.push(addressOf(piece), piece.length));
     stages.drain();

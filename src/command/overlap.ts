@@ -1,9 +1,8 @@
 /** Refuses a copy within one file or disk whose writes would land on bytes that it has yet to read. */
-import { S_IFBLK } from "../../ffi/constants.ts";
 import type { Stat } from "../../ffi/files.ts";
-import { placeOnDisk } from "../device/guard.ts";
+import { storageOf } from "../device/storage.ts";
 import { STDOUT } from "../endpoint/open.ts";
-import { appends, offsetOf, type Port, sameFile } from "../endpoint/port.ts";
+import { appends, offsetOf, type Port } from "../endpoint/port.ts";
 import { inputStart } from "../engine/extent.ts";
 import { refusal } from "../failure.ts";
 import { changesLength, type End, limitBytes, type Plan } from "../plan.ts";
@@ -15,17 +14,14 @@ export function outputStart(plan: Plan, end: End, found: Stat | undefined): bigi
   return (found && appends(STDOUT) ? found.size : offsetOf(STDOUT)) + plan.writing.seek;
 }
 
-/** How far the output's first byte lies after the input's, if they share their storage. */
-function distanceBetween(input: Stat, output: Stat): bigint | undefined {
-  if (sameFile(input, output)) return 0n;
-  if (input.type !== S_IFBLK || output.type !== S_IFBLK) return undefined;
-  const [from, to] = [placeOnDisk(input.device), placeOnDisk(output.device)];
-  return from.disk === to.disk ? to.start - from.start : undefined;
-}
-
 export function refuseOvertaking(plan: Plan, input: Port, end: End, found: Stat): void {
-  const distance = distanceBetween(input.stat, found);
-  if (distance === undefined || input.size === undefined) return;
+  if (input.size === undefined) return;
+  const [from, to] = [storageOf(input.stat), storageOf(found)];
+  const distance = to.start - from.start;
+  const apart =
+    (from.size !== undefined && distance >= from.size) || (to.size !== undefined && -distance >= to.size);
+  if (from.id !== to.id || apart) return;
+  if (plan.writing.disks) throw refusal(end.name, "holds the image itself");
   const { reading, writing } = plan;
   const start = inputStart(plan, input);
   const limit = limitBytes(reading);
@@ -36,7 +32,7 @@ export function refuseOvertaking(plan: Plan, input: Port, end: End, found: Stat)
   const readBeforeWriting = end.path === undefined && writing.seek > 0n ? 0 : roundUp(writing.block, reading.block);
   if (span !== undefined && (lead >= span || span <= readBeforeWriting)) return;
   const grows = changesLength(plan) || (reading.pad !== undefined && reading.onPartial === "notice");
-  if (lead > 0n || (grows && sameFile(input.stat, found))) {
+  if (lead > 0n || grows) {
     throw refusal(end.name, "is also the input, and the writes would overtake the reads");
   }
 }

@@ -4,6 +4,9 @@ import type { Port } from "../endpoint/port.ts";
 import { callFailure } from "../failure.ts";
 import type { Watch } from "../tally.ts";
 
+/** The mode of an image: it holds everything that was on the disk. */
+export const PRIVATE = 0o600;
+
 function invoker(): Owner | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const { SUDO_UID = "", SUDO_GID = "", DOAS_USER } = process.env;

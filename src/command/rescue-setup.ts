@@ -1,27 +1,30 @@
 /** Everything that is settled before a rescue writes anything. */
-import { S_IFREG } from "../../ffi/constants.ts";
+import { EAGAIN, S_IFBLK, S_IFREG } from "../../ffi/constants.ts";
 import { realpath } from "../../ffi/files.ts";
+import { lockExclusively } from "../../ffi/io.ts";
 import { sectorSize } from "../../ffi/ioctl.ts";
-import { placeOnDisk, refuseNewFileAmongDevices } from "../device/guard.ts";
+import { refuseNewFileAmongDevices } from "../device/guard.ts";
+import { storageOf, storageOfDevice } from "../device/storage.ts";
 import { lookAt, openStorage } from "../endpoint/open.ts";
 import { peeker } from "../endpoint/peek.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
 import { dataFailure, Failure, refusal, Status, usageFailure } from "../failure.ts";
 import { baseName, folderOf, linkTarget } from "../paths.ts";
 import { namedEnd, type RescuePlan } from "../plan.ts";
-import { RescueMap, type Span } from "../rescue/map.ts";
+import type { Span } from "../rescue/map.ts";
 import { SectorReader } from "../rescue/reader.ts";
-import { resumedMap, type Volume } from "../rescue/resume.ts";
+import { type Start, startingPoint, type Volume } from "../rescue/resume.ts";
 import type { Watch } from "../tally.ts";
+import { minOffset } from "../units.ts";
 import { claimOutput } from "./claim.ts";
 import { loadMapfile } from "./rescue-report.ts";
 
-export interface Setup {
+export interface Setup extends Start {
   readonly reader: SectorReader;
   readonly sector: number;
   readonly domain: Span;
-  readonly map: RescueMap;
-  readonly resumed: boolean;
+  /** The image as it was found. */
+  readonly existing: Port | undefined;
   /** The image, if it is a disk. */
   readonly disk: Port | undefined;
 }
@@ -37,15 +40,23 @@ function canonical(path: string): string {
 function refuseMixUps(plan: RescuePlan, source: Port): void {
   const [image, map] = [lookAt(namedEnd(plan.image), -1), lookAt(namedEnd(plan.map), -1)];
   const clash = (path: string, role: string): Failure => new Failure(Status.refused, path, `is also the ${role}`);
-  if (image && sameFile(image, source.stat)) throw clash(plan.image, "source");
+  if (
+    image &&
+    (sameFile(image, source.stat) || (image.type === S_IFREG && storageOf(image).id === storageOf(source.stat).id))
+  )
+    throw clash(plan.image, "source");
   if (map && sameFile(map, source.stat)) throw clash(plan.map, "source");
   if ((map && image && sameFile(map, image)) || canonical(plan.map) === canonical(plan.image))
     throw clash(plan.map, "image");
   if (map && map.type !== S_IFREG) throw dataFailure(plan.map, "not a rescue map: not a regular file");
   if (plan.force) return;
   if (!map) refuseNewFileAmongDevices(plan.map);
-  if (image && source.kind === "disk" && placeOnDisk(image.device).disk === placeOnDisk(source.stat.device).disk) {
-    throw refusal(plan.image, "is on the failing disk itself");
+  if (source.kind !== "disk") return;
+  for (const path of [plan.image, plan.map]) {
+    const found = lookAt(namedEnd(path), -1) ?? lookAt(namedEnd(folderOf(linkTarget(path))), -1);
+    const device = found?.type === S_IFBLK ? found.device : found?.holder;
+    const onSource = device !== undefined && storageOfDevice(device).id === storageOf(source.stat).id;
+    if (onSource) throw refusal(path, "is on the failing disk itself");
   }
 }
 
@@ -54,14 +65,21 @@ function domainOf({ source, skip, length }: RescuePlan, size: bigint): Span {
     throw new Failure(Status.system, source, "larger than the 8 PiB that a rescue can map");
   // An unplugged card and an unattached loop device both look like this.
   if (size === 0n) throw new Failure(Status.system, source, "is empty, or has no medium in it");
-  const end = length === undefined ? size : skip + length;
-  if (skip >= size || end > size)
-    throw dataFailure(source, `has ${size} bytes, so the range asked for reaches past its end`);
+  if (skip >= size) throw dataFailure(source, `has only ${size} bytes, so --skip is past its end`);
+  const end = minOffset(size, skip + (length ?? size));
   return { start: Number(skip), end: Number(end) };
 }
 
 function volumeOf(port: Port, watch: Watch): Volume {
   return { size: Number(port.size), peek: peeker(port, watch) };
+}
+
+/** Two rescues into one image would each vouch for bytes that the other has overwritten. */
+export function lockImage(port: Port): Port {
+  if (port.kind === "file" && lockExclusively(port.fd) === -EAGAIN) {
+    throw new Failure(Status.refused, port.name, "is locked by another rescue or program");
+  }
+  return port;
 }
 
 export async function setUpRescue(plan: RescuePlan, watch: Watch): Promise<Setup> {
@@ -81,16 +99,10 @@ export async function setUpRescue(plan: RescuePlan, watch: Watch): Promise<Setup
 
   const imageEnd = namedEnd(plan.image);
   const disk = claimOutput(imageEnd, { force: plan.force, dryRun: plan.dryRun, reach: size }, watch);
-  const image = lookAt(imageEnd, -1) && volumeOf(openStorage(imageEnd, watch), watch);
-  if (!file && image && image.size > 0 && !plan.force) {
-    throw refusal(
-      plan.image,
-      `${disk ? "is a disk" : "is not empty"}, and there is no map that says it is this rescue's image`,
-    );
-  }
+  const existing = lookAt(imageEnd, -1) && lockImage(openStorage(imageEnd, watch));
+  const image = existing && { ...volumeOf(existing, watch), isDisk: disk !== undefined };
   const reader = new SectorReader(source, plan.direct, own, watch);
-  const map = file
-    ? resumedMap(plan, file, volumeOf(reader.port, watch), image, sector, watch)
-    : new RescueMap(Number(size));
-  return { reader, sector, domain, map, resumed: file !== undefined, disk };
+  const start = startingPoint({ plan, file, image, source: volumeOf(reader.port, watch), sector }, watch);
+  if (start.occupied && !disk) throw refusal(plan.image, "is not empty, and no map says that it holds this rescue");
+  return { ...start, reader, sector, domain, existing, disk };
 }

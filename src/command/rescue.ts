@@ -1,29 +1,28 @@
 /** `dj rescue SOURCE IMAGE MAP` */
+import { O_CREAT, O_WRONLY } from "../../ffi/constants.ts";
 import { BadValue, type Given } from "../cli/getopt.ts";
 import { RESCUE } from "../cli/tables.ts";
 import { parsePositive, parseSize } from "../cli/values.ts";
 import { closePort, setLength } from "../endpoint/finish.ts";
-import { lookAt, openOutput, openStorage } from "../endpoint/open.ts";
-import { peeker } from "../endpoint/peek.ts";
-import { NEVER_INTERRUPTED, type Port } from "../endpoint/port.ts";
+import { lookAt, mustOpen } from "../endpoint/open.ts";
+import type { Port } from "../endpoint/port.ts";
 import { temporaryFor } from "../endpoint/replace.ts";
 import { PLAIN_SINK, Sink } from "../endpoint/sink.ts";
 import { asFailure, Interrupted } from "../failure.ts";
 import { linkTarget } from "../paths.ts";
-import { namedEnd, type RescuePlan, wholeCopy } from "../plan.ts";
+import { namedEnd, type RescuePlan } from "../plan.ts";
 import { preview } from "../report/preview.ts";
 import type { Reporter } from "../report/reporter.ts";
-import { takeSamples } from "../rescue/identity.ts";
 import { Journal, type MapPlace, writeMap } from "../rescue/journal.ts";
-import type { Sample } from "../rescue/mapfile.ts";
 import { LARGEST_READ, runPasses } from "../rescue/passes.ts";
 import { pictureOf } from "../rescue/picture.ts";
 import { RescueRun } from "../rescue/run.ts";
 import { exactSize, humanSize } from "../units.ts";
-import { diskVoice } from "./disks.ts";
+import { confirm, diskVoice } from "./disks.ts";
 import { type Command, type Job, tabled } from "./job.ts";
+import { giveToInvoker, PRIVATE } from "./owner.ts";
 import { requireComplete, showStatus, standingOf } from "./rescue-report.ts";
-import { type Setup, setUpRescue } from "./rescue-setup.ts";
+import { lockImage, type Setup, setUpRescue } from "./rescue-setup.ts";
 
 function showPlan(plan: RescuePlan, { map, domain }: Setup, reporter: Reporter): void {
   const place = { start: BigInt(domain.start), length: BigInt(domain.end - domain.start) };
@@ -36,22 +35,17 @@ function showPlan(plan: RescuePlan, { map, domain }: Setup, reporter: Reporter):
 }
 
 /** The map comes first: a rescue that is killed in between must not leave an image that no map accounts for. */
-function openImage(
-  plan: RescuePlan,
-  { map, domain, disk, resumed }: Setup,
-  place: MapPlace,
-  reporter: Reporter,
-): Port {
-  const end = namedEnd(plan.image);
-  const size = BigInt(map.size);
-  const shortened = resumed && !disk && (lookAt(end, -1)?.size ?? 0n) < size && plan.force;
-  if (!resumed || shortened) writeMap(place, map, [], { position: domain.start, phase: "?", pass: 1 }, reporter);
-  const image = disk ?? openOutput(end, wholeCopy(end, []).writing, reporter);
-  if (!resumed || (image.size ?? 0n) < size) setLength(image, size, reporter);
+function openImage(name: string, setup: Setup, place: MapPlace, reporter: Reporter): Port {
+  const { map, sampler, domain, disk, existing } = setup;
+  writeMap(place, map, sampler.samples(), { position: domain.start, phase: "?", pass: 1 }, reporter);
+  if (disk) return disk;
+  const port = mustOpen(namedEnd(name), existing ? O_WRONLY : O_WRONLY | O_CREAT, reporter, PRIVATE);
+  const image = existing ? port : giveToInvoker(lockImage({ ...port, created: true }), reporter);
+  if ((image.size ?? 0n) < map.size) setLength(image, BigInt(map.size), reporter);
   return image;
 }
 
-async function run(plan: RescuePlan, reporter: Reporter): Promise<void> {
+async function run(plan: RescuePlan, yes: boolean, reporter: Reporter): Promise<void> {
   const place = {
     name: plan.map,
     path: linkTarget(plan.map),
@@ -64,12 +58,12 @@ async function run(plan: RescuePlan, reporter: Reporter): Promise<void> {
     showPlan(plan, setup, reporter);
     return;
   }
-  const { map, domain, sector, reader } = setup;
-  const image = openImage(plan, setup, place, reporter);
-  const peek = peeker(openStorage(namedEnd(plan.image), reporter), NEVER_INTERRUPTED);
-  const journal = new Journal(place, map, image, (): Sample[] => takeSamples(map, peek, sector), NEVER_INTERRUPTED);
+  const { map, domain, sector, reader, sampler } = setup;
+  if (setup.occupied) confirm(`About to rescue ${plan.source} onto`, [setup.disk], yes, reporter);
+  const image = openImage(plan.image, setup, place, reporter);
+  const journal = new Journal(place, map, image, sampler);
   const sink = new Sink(image, { ...PLAIN_SINK, syncs: true }, reporter);
-  const rescue = new RescueRun(map, domain, sector, { reader, image: sink, journal }, reporter);
+  const rescue = new RescueRun(map, domain, sector, { reader, image: sink, journal, sampler }, reporter);
   try {
     runPasses(rescue, plan.retries, plan.reverse);
     rescue.standing = { ...rescue.standing, phase: "+" };
@@ -79,7 +73,7 @@ async function run(plan: RescuePlan, reporter: Reporter): Promise<void> {
   }
   const picture = rescue.paint();
   reporter.enter("flush", -1);
-  journal.save(rescue.standing);
+  if (!journal.save(rescue.standing)) return;
   closePort(image, "closeOutput");
   const { lines, fields } = standingOf(map, domain, picture);
   reporter.summary = { lines, fields: { ...fields, failedReads: rescue.failedReads } };
@@ -115,7 +109,7 @@ export const rescue: Command = tabled(RESCUE, (given): Job => {
   const status = given.text("status");
   if (status === undefined) {
     const plan = planOf(given);
-    return { voice, run: (reporter: Reporter): Promise<void> => run(plan, reporter) };
+    return { voice, run: (reporter: Reporter): Promise<void> => run(plan, given.has("yes"), reporter) };
   }
   if (given.operands[0] !== undefined) throw given.misuse(given.operands[0], "--status takes only the map");
   return { voice, run: (reporter: Reporter): Promise<void> => showStatus(status, reporter) };

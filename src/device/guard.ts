@@ -3,7 +3,7 @@ import { ENOTCONN } from "../../ffi/constants.ts";
 import { fileSystemType, realpath } from "../../ffi/files.ts";
 import { refusal } from "../failure.ts";
 import { folderOf, linkTarget } from "../paths.ts";
-import { attribute, diskOf, nodeNumbered, startOf } from "./sysfs.ts";
+import { attribute, diskOf, nodeNumbered } from "./sysfs.ts";
 import { describeUse, type Use, usesOf } from "./usage.ts";
 
 export const UNSEEN_USE = "in use by another program, or mounted where dj cannot see";
@@ -25,12 +25,6 @@ export function refuseNewFileAmongDevices(path: string): void {
   const resolved = realpath(folder);
   if (!/^\/dev(\/disk(\/[^/]+)?|\/mapper)?$/.test(typeof resolved === "string" ? resolved : folder)) return;
   throw refusal(path, "no such device, and writing would make a regular file among the devices; is it plugged in?");
-}
-
-/** The disk that a device is or is part of, and where on that disk it starts. */
-export function placeOnDisk(number: string): { disk: string; start: bigint } {
-  const node = nodeNumbered(number);
-  return node ? { disk: diskOf(node).number, start: BigInt(startOf(node)) } : { disk: number, start: 0n };
 }
 
 /** True once the kernel has given a device up, or a loop device has lost the server behind its file. */

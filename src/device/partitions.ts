@@ -8,7 +8,7 @@ export type Peek = (offset: number, length: number) => Buffer;
 export interface PartitionTable {
   readonly kind: "MBR" | "GPT";
   readonly partitions: readonly Range[];
-  /** There is a GPT, but it fails its checksums, so `partitions` may lack some. */
+  /** There is a GPT, but both its copies fail their checksums, so `partitions` may lack some. */
   readonly damaged: boolean;
 }
 
@@ -50,8 +50,8 @@ function logicalPartitions(peek: Peek, first: number, sector: number): Range[] {
   return found;
 }
 
-function gptPartitions(peek: Peek, sector: number): Range[] | undefined {
-  const header = Buffer.from(peek(sector, 512));
+function gptPartitions(peek: Peek, offset: number, sector: number): Range[] | undefined {
+  const header = Buffer.from(peek(offset, 512));
   if (header.length < 512 || header.toString("latin1", 0, 8) !== "EFI PART") return undefined;
   const stated = header.readUInt32LE(16);
   const [count, size] = [header.readUInt32LE(80), header.readUInt32LE(84)];
@@ -68,9 +68,12 @@ function gptPartitions(peek: Peek, sector: number): Range[] | undefined {
 }
 
 /** A GPT is looked for at both sector sizes, since an image may come from the other kind of disk. */
-export function readPartitionTable(peek: Peek, sector: number): PartitionTable | undefined {
+export function readPartitionTable(peek: Peek, size: number, sector: number): PartitionTable | undefined {
   const entries = mbrEntries(peek, 0, sector);
-  const gpt = gptPartitions(peek, sector) ?? gptPartitions(peek, sector === 512 ? 4096 : 512);
+  const other = sector === 512 ? 4096 : 512;
+  const announced = entries?.some(({ type }: MbrEntry): boolean => type === PROTECTIVE);
+  const spare = (): Range[] | undefined => (announced ? gptPartitions(peek, size - sector, sector) : undefined);
+  const gpt = gptPartitions(peek, sector, sector) ?? gptPartitions(peek, other, other) ?? spare();
   if (!gpt && !entries?.length) return undefined;
   const primary = (entries ?? []).filter(({ type }: MbrEntry): boolean => type !== PROTECTIVE);
   const logical = primary.flatMap(({ type, start }): Range[] =>

@@ -35,7 +35,7 @@ function marksOf({ start, length }: Range, peek: Peek): Range[] {
 
 /** In rising order and without overlaps, for the disk and each partition in its table. */
 export function signatureRanges(peek: Peek, size: number, sector: number): Range[] {
-  const volumes = [{ start: 0, length: size }, ...(readPartitionTable(peek, sector)?.partitions ?? [])]
+  const volumes = [{ start: 0, length: size }, ...(readPartitionTable(peek, size, sector)?.partitions ?? [])]
     .map(({ start, length }: Range): Range => ({ start, length: Math.min(length, size - start) }))
     .filter(({ length }: Range): boolean => length > 0);
   const marks = volumes.flatMap((volume: Range): Range[] => marksOf(volume, peek));

@@ -1,7 +1,7 @@
 /** What the kernel says about block devices. None of it needs root. */
 import type * as Fs from "node:fs";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
-import { realpath } from "../../ffi/files.ts";
+import { realpath, type Stat, stat } from "../../ffi/files.ts";
 import { baseName, folderOf } from "../paths.ts";
 
 /** sysfs counts in these, whatever a disk's own sector size. */
@@ -41,7 +41,7 @@ export function entries(folder: string): string[] {
   }
 }
 
-export function nodeAt(link: string): BlockNode | undefined {
+function nodeAt(link: string): BlockNode | undefined {
   const folder = realpath(link);
   if (typeof folder === "number") return undefined;
   const path = `/dev/${baseName(folder).replaceAll("!", "/")}`;
@@ -64,6 +64,12 @@ export function partitionsOf({ folder }: BlockNode): BlockNode[] {
 /** The disk that a partition is on, or the disk itself. */
 export function diskOf(node: BlockNode): BlockNode {
   return (attribute(`${node.folder}/partition`) !== "" && nodeAt(folderOf(node.folder))) || node;
+}
+
+/** What a loop device is attached to. */
+export function backingOf({ folder }: BlockNode): Stat | undefined {
+  const found = stat(attribute(`${folder}/loop/backing_file`));
+  return typeof found === "number" ? undefined : found;
 }
 
 /** Where a partition starts on its disk, in bytes; 0 for a disk. */

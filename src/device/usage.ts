@@ -58,11 +58,19 @@ function holderName({ folder, path }: BlockNode): string {
   return mapped === "" ? path : `${path} (${mapped})`;
 }
 
+/** A loop device on top of a device claims nothing, so neither sysfs nor O_EXCL shows it as a holder. */
+function holdersOf(node: BlockNode): BlockNode[] {
+  const loops = nodesIn("/sys/block").filter(({ folder }: BlockNode): boolean => {
+    return numberOf(attribute(`${folder}/loop/backing_file`)) === node.number;
+  });
+  return [...nodesIn(`${node.folder}/holders`), ...loops];
+}
+
 function ownUses(node: BlockNode, claims: readonly Claim[]): Use[] {
   const direct = claims.filter(({ number }: Claim): boolean => number === node.number);
   return [
     ...direct.map(({ kind, by, writable }: Claim): Use => ({ kind, device: node.path, by, writable })),
-    ...nodesIn(`${node.folder}/holders`).flatMap((holder: BlockNode): Use[] => [
+    ...holdersOf(node).flatMap((holder: BlockNode): Use[] => [
       { kind: "holder", device: node.path, by: holderName(holder), writable: false },
       ...usesWithin(holder, claims),
     ]),

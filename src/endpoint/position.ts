@@ -18,7 +18,8 @@ export interface Scratch {
 function seekTo(port: Port, offset: bigint, action: "skip" | "seek"): boolean {
   if (port.path === undefined) return false;
   const result = lseek(port.fd, offset, SEEK_SET);
-  if (result < 0n && result !== BigInt(-ESPIPE)) throw callFailure(action, port.name, Number(result));
+  if (result < 0n && result !== BigInt(-ESPIPE))
+    throw callFailure(action, `${port.name}: ${action} to byte ${offset}`, Number(result));
   const positionless = port.stat.type === S_IFCHR && port.stat.device.startsWith("1:");
   return result === offset || (result >= 0n && positionless);
 }

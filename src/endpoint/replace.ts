@@ -10,12 +10,12 @@ import { mustOpen } from "./open.ts";
 import type { Patience, Port } from "./port.ts";
 import { PLAIN_SINK, Sink } from "./sink.ts";
 
-/** A name beside `path`, on the same file system, for use until the file is whole. */
+/** A name beside `path`, on the same file system, for use until the file is whole. A process id is not unique. */
 export function temporaryFor(path: string, purpose: string): string {
-  return `${folderOf(path)}/.dj-${process.pid}-${purpose}.partial`;
+  return `${folderOf(path)}/.dj-${Math.random().toString(36).slice(2)}-${purpose}.partial`;
 }
 
-/** O_EXCL follows no link, so nothing can be planted under the name. What is there was left by a killed run. */
+/** O_EXCL follows no link, so nothing can be planted under the name. Only a failed try of this run can be there. */
 export function createTemporary(temporary: string, name: string, mode: number, watch: Patience): Port {
   unlink(temporary);
   return mustOpen({ path: temporary, name, flags: [] }, C.O_WRONLY | C.O_CREAT | C.O_EXCL, watch, mode);

@@ -32,12 +32,13 @@ function rootOf(text: string, bad: (cause: string) => Failure): Element {
 }
 
 /**
- * A map carries the digest of its own text, taken with that digest as zeros. Blank lines at its ends and the case of
- * its hex digits mean nothing, so the text is also tried with those as bmaptool writes them.
+ * A map carries the digest of its own text, taken with that digest as zeros. Its declared encoding, blank lines at its
+ * ends and the case of its hex digits mean nothing, so the text is also tried with those as bmaptool writes them.
  */
 function isIntact(text: string, algorithm: Algorithm, stated: string): boolean {
   const blanked = text.replace(stated, "0".repeat(stated.length));
-  const tidy = `${blanked.trim().replace(/\b[0-9a-f]{32,}\b/gi, (hex: string): string => hex.toLowerCase())}\n`;
+  const redeclared = blanked.replace(/<\?xml[^>]*>/, '<?xml version="1.0" ?>');
+  const tidy = `${redeclared.trim().replace(/\b[0-9a-f]{32,}\b/gi, (hex: string): string => hex.toLowerCase())}\n`;
   const name = algorithm === "blake2b" ? "blake2b512" : algorithm;
   return [blanked, tidy].some(
     (form: string): boolean => Bun.CryptoHasher.hash(name, form, "hex") === stated.toLowerCase(),

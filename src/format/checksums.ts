@@ -46,15 +46,18 @@ function parseLine(line: string): Entry | undefined {
   return { name: isEscaped && fields.name ? plain(fields.name) : fields.name, hex: fields.hex.toLowerCase() };
 }
 
-function isFor(entry: Entry, name: string): boolean {
-  const listed = entry.name?.replace(/^\.\//, "").normalize();
-  return listed === name.normalize() || listed?.trimEnd() === name.normalize();
+/** In an image's own file, a digest needs no name, and the name may have been given with its folder. */
+function isFor(entry: Entry, name: string, own: boolean): boolean {
+  const listed = entry.name?.replace(own ? /^.*\//s : /^\.\//, "").normalize();
+  return listed === undefined ? own : listed === name.normalize() || listed.trimEnd() === name.normalize();
 }
+
+/** A whole line for MD5, SHA-1, SHA-384 or SHA-512. */
+const OTHER_DIGEST = /^\\?([0-9a-f]{32}|[0-9a-f]{40}|[0-9a-f]{96}|[0-9a-f]{128})\s/i;
 
 /**
  * The SHA-256 that a checksum file gives for `name`, if it gives one. Lines about other things, such as a signature
  * around the list, are passed over. A damaged line that may be this file's is not.
- * In a file that is the image's `own`, a digest needs no name.
  */
 export function findSha256(text: string, path: string, name: string, own: boolean): Digest | undefined {
   const found = new Set<string>();
@@ -63,13 +66,16 @@ export function findSha256(text: string, path: string, name: string, own: boolea
     const line = raw.trimStart();
     const entry = parseLine(line);
     if (entry) entries++;
-    if (entry && (entry.name === undefined ? own : isFor(entry, name))) found.add(entry.hex);
+    if (entry && isFor(entry, name, own)) found.add(entry.hex);
     const namesIt = [` ${name}`, `*${name}`, `\t${name}`].some((end): boolean => line.trimEnd().endsWith(end));
     const damaged =
-      !entry && !line.startsWith("#") && (namesIt || (/^SHA256/i.test(line) && line.includes(`(${name})`)));
+      !entry &&
+      !line.startsWith("#") &&
+      !OTHER_DIGEST.test(line) &&
+      (namesIt || (/^SHA256/i.test(line) && line.includes(`(${name})`)));
     if (damaged) throw dataFailure(path, `line ${index + 1} is not a SHA-256 checksum line: ${excerpt(line)}`);
   }
-  if (entries === 0) throw dataFailure(path, "holds no SHA-256 checksum line");
+  if (entries === 0 && (own || text.trim() !== "")) throw dataFailure(path, "holds no SHA-256 checksum line");
   if (found.size > 1) throw dataFailure(path, `gives different checksums for ${name}`);
   const [hex] = found;
   return hex === undefined ? undefined : { algorithm: "sha256", hex };

@@ -41,7 +41,7 @@ export async function readText(path: string, what: string, limit: number): Promi
   if (fd < 0) throw callFailure("open", path, fd);
   const text = decode(await readBytes(fd, path, what, limit));
   close(fd);
-  return text.replace(/\r+\n?/g, "\n").replace(/^\ufeff+/gm, "");
+  return text.replace(/\r\r?\n|\r/g, "\n").replace(/^\ufeff+/gm, "");
 }
 
 /** The start of a line, for a message about it. */

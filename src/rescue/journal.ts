@@ -1,8 +1,9 @@
 /** Keeps the map on disk true: it is replaced whole, and only after the data that it vouches for is synced. */
 import { syncOutput } from "../endpoint/finish.ts";
-import type { Patience, Port } from "../endpoint/port.ts";
+import { NEVER_INTERRUPTED, type Patience, type Port } from "../endpoint/port.ts";
 import { createTemporary, fill, putInPlace } from "../endpoint/replace.ts";
 import { now } from "../units.ts";
+import type { Sampler } from "./identity.ts";
 import type { RescueMap } from "./map.ts";
 import { formatMapfile, type Sample, type Standing } from "./mapfile.ts";
 
@@ -34,26 +35,26 @@ export class Journal {
   /** The kernel reports a failed writeback once. A later sync would succeed without the data being there. */
   private imageLost = false;
 
-  /** A save is never given up half way, so `watch` must not throw for a signal. */
   constructor(
     private readonly place: MapPlace,
     private readonly map: RescueMap,
     private readonly image: Port,
-    private readonly sample: () => Sample[],
-    private readonly watch: Patience,
+    private readonly sampler: Sampler,
   ) {}
 
   isDue(): boolean {
     return now() >= this.due;
   }
 
-  save(standing: Standing): void {
-    if (this.imageLost) return;
+  /** False if the image can no longer be vouched for. A signal never cuts a save short. */
+  save(standing: Standing): boolean {
+    if (this.imageLost) return false;
     this.imageLost = true;
-    syncOutput(this.image, "durable", this.watch);
+    syncOutput(this.image, "durable", NEVER_INTERRUPTED);
     this.imageLost = false;
     const started = now();
-    writeMap(this.place, this.map, this.sample(), standing, this.watch);
+    writeMap(this.place, this.map, this.sampler.samples(), standing, NEVER_INTERRUPTED);
     this.due = now() + Math.max(INTERVAL_MS, WORK_PER_SAVE * (now() - started));
+    return true;
   }
 }

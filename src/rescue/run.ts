@@ -4,6 +4,7 @@ import type { Sink } from "../endpoint/sink.ts";
 import { allocateForDirectIo } from "../memory.ts";
 import type { Phase, Picture, Watch } from "../tally.ts";
 import { now } from "../units.ts";
+import type { Sampler } from "./identity.ts";
 import type { Journal } from "./journal.ts";
 import type { RescueMap, Span, State } from "./map.ts";
 import type { Standing } from "./mapfile.ts";
@@ -19,6 +20,7 @@ export interface RescueEnds {
   readonly reader: SectorReader;
   readonly image: Sink;
   readonly journal: Journal;
+  readonly sampler: Sampler;
 }
 
 export class RescueRun implements Rescue {
@@ -44,7 +46,7 @@ export class RescueRun implements Rescue {
   }
 
   attempt({ start, end }: Span, failed: State): boolean {
-    const { reader, image, journal } = this.ends;
+    const { reader, image, journal, sampler } = this.ends;
     const { tally } = this.watch;
     let position = start;
     while (position < end) {
@@ -55,6 +57,7 @@ export class RescueRun implements Rescue {
       image.moveTo(position);
       image.write(this.buffer, got);
       tally.bytesOut += got;
+      sampler.see(this.buffer, got, position);
       this.map.mark({ start: position, end: position + got }, "+");
       position += got;
     }

@@ -21,6 +21,7 @@ export interface Codec {
 export class BadStream extends Error {}
 
 export const CUT_SHORT = "it is cut short";
+export const TRAILING_DATA = "other data follows its end";
 
 export function missingLibrary(library: string, format: string): Failure {
   return new Failure(Status.system, library, `not installed, and ${format} needs it`);
@@ -56,7 +57,7 @@ export function codecStage(codec: Codec, format: string, emit: Emit, { name, wat
       if (produced > 0) emit(out, produced);
     }
     // Tapes and block devices pad with zeros. Anything else may be the damaged start of more data.
-    if (ended && !isZero(at + done, length - done)) throw new BadStream("other data follows its end");
+    if (ended && !isZero(at + done, length - done)) throw new BadStream(TRAILING_DATA);
   };
 
   const drain = (): void => {

@@ -12,13 +12,24 @@ const CONTAINERS: Readonly<Record<string, string>> = {
   "377abcaf271c": "a 7z archive",
   "526172211a07": "a RAR archive",
   "04224d18": "lz4 data",
+  "5d00008000ffff": "lzma data",
   "514649fb": "a qcow2 file",
   "3aff26ed": "an Android sparse image",
 };
 
+/** The oldest tars have no magic, but every header holds its own sum, taken with that field as spaces. */
+function isTar(head: Buffer): boolean {
+  const header = Buffer.from(head.subarray(0, 512));
+  const stated = Number.parseInt(header.toString("latin1", 148, 156), 8);
+  if (header.toString("latin1", 257, 262) === "ustar") return true;
+  return (
+    header.length === 512 && header.fill(" ", 148, 156).reduce((sum, byte): number => sum + byte, 0) === stated
+  );
+}
+
 /** What the head of a stream shows it to be, if that is not a disk image. */
 function impostor(head: Buffer): string | undefined {
-  if (head.toString("latin1", 257, 262) === "ustar") return "a tar archive";
+  if (isTar(head)) return "a tar archive";
   const format = formatOf(head);
   if (format) return `${format} data inside an archive`;
   const hex = head.toString("hex", 0, 8);

@@ -5,7 +5,7 @@
 import type * as Zlib from "node:zlib";
 import { type Address, addressOf, view } from "../../ffi/memory.ts";
 import { cores } from "../thread/spawn.ts";
-import { BadStream, type Codec, CUT_SHORT, type Step } from "./codec.ts";
+import { BadStream, type Codec, CUT_SHORT, type Step, TRAILING_DATA } from "./codec.ts";
 
 interface Internals {
   readonly _handle: {
@@ -88,7 +88,12 @@ export function zstdDecoder(): Codec {
   const params = { [constants.ZSTD_d_windowLogMax]: LARGEST_ZSTD_WINDOW_LOG };
   const codec = codecOver(createZstdDecompress({ params }), constants.ZSTD_e_end, false);
   return {
-    step: codec.step,
+    // Not even zeros may follow, as for zstd itself: they would hide a cut in the next frame's magic number.
+    step: (input: Address, length: number, out: Address, room: number): Step => {
+      const step = codec.step(input, length, out, room);
+      if (length > 0 && step.consumed + step.produced === 0) throw new BadStream(TRAILING_DATA);
+      return step;
+    },
     // Bun overlooks a stream that is cut within the magic number of a later frame. One more frame shows it up:
     // it decodes only if the stream stood between frames.
     finish: (out: Address, room: number): number => {

@@ -80,7 +80,7 @@ export function sh(script, env = {}) {
 /** For setting up: gives the output, and throws if the script fails. */
 export function must(script, env = {}) {
   const { out, err, status } = sh(`set -e -o pipefail\n${script}`, env);
-  if (status !== 0) throw new Error(`${script}\nexited with ${status}: ${err}`);
+  if (status !== 0) throw new Error(`${script}\nexited with ${status}: ${err.slice(-2000)}`);
   return out.trim();
 }
 
