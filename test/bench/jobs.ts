@@ -33,6 +33,7 @@ export const JOBS = [
     dj: "dj -i a -o b",
     peers: [...dds("if=a of=b"), "cp a b", "pv -q a >b"],
     ...copy,
+    rounds: 9,
     target: 1.1,
   },
   { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 3, target: 10 },
@@ -69,7 +70,7 @@ export const JOBS = [
     peers: ["dd if=a of=b bs=1 count=4M"],
     before: "rm -f b",
     check: "head -c 4M a | cmp - b",
-    rounds: 3,
+    rounds: 5,
     target: 200,
   },
   {

@@ -10,6 +10,9 @@ export function run(script, folder) {
   return stdout.toString().trim();
 }
 
+/** A virtual machine hands free memory back to its host, and whoever touches it next runs several times slower. */
+const WARM_UP = "head -c 1200M /dev/zero >warm; rm warm";
+
 const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
 /** The shell reads the clock, so that its own start is not counted. */
@@ -30,10 +33,9 @@ export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folde
   seconds(dj, folder);
   run(check, folder);
   for (let round = 0; round < rounds; round++) {
-    // Whoever runs first after a pause pays for memory that a virtual machine has handed back, so the order turns.
     for (let turn = 0; turn < commands.length; turn++) {
       const index = (turn + round) % commands.length;
-      run(before, folder);
+      run(`${before}; ${WARM_UP}`, folder);
       times[index].push(seconds(commands[index], folder));
     }
   }
