@@ -16,7 +16,6 @@ const conversion = (operands, target) => ({
   dj: `dj dd if=text of=/dev/null bs=1M ${operands}`,
   peers: [`dd if=text of=/dev/null bs=1M ${operands}`],
   check: `cmp <(dj dd if=text bs=1M count=40 status=none ${operands}) <(dd if=text bs=1M count=40 status=none ${operands})`,
-  rounds: 3,
   target,
 });
 
@@ -33,15 +32,16 @@ export const JOBS = [
     dj: "dj -i a -o b",
     peers: [...dds("if=a of=b"), "cp a b", "pv -q a >b"],
     ...copy,
-    rounds: 9,
+    rounds: 7,
     target: 1.1,
   },
-  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 3, target: 10 },
+  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, target: 10 },
   {
     name: "file to pipe",
     dj: `dj -i a${toPipe}`,
     peers: [...dds("if=a", toPipe), `cp a /dev/stdout${toPipe}`, `pv -q a${toPipe}`],
     check: "dj -Q -i a | cmp - a",
+    rounds: 3,
     target: 3,
   },
   {
@@ -49,6 +49,7 @@ export const JOBS = [
     dj: "cat a | dj -F -o b",
     peers: [...dds("of=b"), "cp /dev/stdin b", "pv -q >b"].map((peer) => `cat a | ${peer}`),
     ...copy,
+    rounds: 3,
     target: 1.5,
   },
   {
@@ -96,7 +97,7 @@ export const JOBS = [
     ...copy,
     target: 0.9,
   },
-  { name: "--progress", dj: "dj -p -i a -o b", peers: ["dj -i a -o b"], ...copy, rounds: 21, target: 0.97 },
+  { name: "--progress", dj: "dj -p -i a -o b", peers: ["dj -i a -o b"], ...copy, rounds: 15, target: 0.97 },
   {
     name: "--sparse, 64 GiB, against a second",
     dj: "dj -i holes -o b --sparse",
@@ -106,7 +107,7 @@ export const JOBS = [
     rounds: 3,
     target: 1,
   },
-  { name: "dd, default operands", dj: "dj dd if=a of=b", peers: ["dd if=a of=b"], ...copy, rounds: 3, target: 10 },
+  { name: "dd, default operands", dj: "dj dd if=a of=b", peers: ["dd if=a of=b"], ...copy, target: 10 },
   conversion("conv=ucase", 2),
   conversion("conv=lcase", 2),
   conversion("conv=ebcdic", 2),
@@ -133,8 +134,9 @@ export const JOBS = [
     name: "flash xz",
     dj: "dj flash -y --no-verify img.xz $D",
     peers: [`xz -T0 -dc img.xz | ${DD_TO_DISK}`],
-    needs: "xz -k -1 -T0 img",
+    needs: "xz -k -0 -T0 img",
     ...toDisk,
+    rounds: 2,
     target: 1,
   },
   {

@@ -10,11 +10,6 @@ export function run(script, folder) {
   return stdout.toString().trim();
 }
 
-/** A virtual machine hands free memory back to its host, and whoever touches it next runs several times slower. */
-const WARM_UP = "head -c 1200M /dev/zero >warm; rm warm";
-
-const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
-
 /** The shell reads the clock, so that its own start is not counted. */
 function seconds(script, folder) {
   const times = run(
@@ -25,7 +20,10 @@ function seconds(script, folder) {
   return end - start;
 }
 
-/** Gives the median seconds of each command. dj's comes first, and its result is checked. */
+/**
+ * Gives the best seconds of each command. dj's comes first, and its result is checked. The best, since a virtual
+ * machine hands free memory back to its host, and a run that has to fetch it again is several times slower.
+ */
 export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder) {
   const commands = [dj, ...peers];
   const times = commands.map(() => []);
@@ -35,11 +33,11 @@ export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folde
   for (let round = 0; round < rounds; round++) {
     for (let turn = 0; turn < commands.length; turn++) {
       const index = (turn + round) % commands.length;
-      run(`${before}; ${WARM_UP}`, folder);
+      run(before, folder);
       times[index].push(seconds(commands[index], folder));
     }
   }
-  return times.map(median);
+  return times.map((each) => Math.min(...each));
 }
 
 export function peakMebibytes({ dj, before = ":" }, folder) {
