@@ -54,7 +54,8 @@ export function safeLine(text: string, display: Display): string {
 export function writeText(fd: number, text: string, hurried: () => boolean = (): boolean => false): number {
   const bytes = bytesOf(text);
   for (let done = 0; done < bytes.length; ) {
-    if (hurried() && poll(fd, POLLOUT, HURRIED_WAIT_MS) === 0) return -EAGAIN;
+    // A poll that the watcher interrupts has found no room either.
+    if (hurried() && poll(fd, POLLOUT, HURRIED_WAIT_MS) !== 1) return -EAGAIN;
     const result = write(fd, addressOf(bytes) + done, bytes.length - done);
     if (result === -EAGAIN) poll(fd, POLLOUT, HURRIED_WAIT_MS);
     else if (result <= 0 && result !== -EINTR) return result || -ENOSPC;
