@@ -63,7 +63,7 @@ needing(["CI", "npm", "git"], "through npm, which downloads Bun", () => {
   test("from git", () => {
     freshCheckout();
     must(
-      "echo {} >package.json; npm install git+file://$PWD/repo; npm install -g --install-links --prefix $PWD/p git+file://$PWD/repo",
+      "echo {} >package.json; npm install git+file://$PWD/repo; npm pack git+file://$PWD/repo; npm install -g --prefix $PWD/p ./dj-*.tgz",
       NPM_ENV,
     );
     expectExecutable("node_modules/.bin/dj");
