@@ -270,6 +270,9 @@ needing(["GNU dd 9.1"], "against GNU dd", () => {
     "conv=ebcdic cbs=80",
     "conv=unblock cbs=33",
     "conv=swab,lcase ibs=1001",
+    "conv=swab obs=1001",
+    "conv=swab obs=1003",
+    "conv=swab,ucase ibs=1000 obs=302",
     "conv=block cbs=300K count=9",
   ]) {
     test(`a large input with ${words}`, () => {

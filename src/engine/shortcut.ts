@@ -65,8 +65,11 @@ const bySplice: Shortcut = (flow, lane, length): Relay | undefined => {
 const byRelay: Shortcut = ({ plan, source }, { port }, length): Relay | undefined => {
   // A remote file may report a lost write only once, and a relay has no way to pass that on.
   const suits = port.kind === "null" || port.kind === "disk" || (port.kind === "file" && !canHang(port));
-  if (!suits || length < WORTH_A_THREAD || cores() < 2 || !convertsInPlace(plan.stages, plan.reading.block))
-    return undefined;
+  // A relay ends on an output record's edge and resumes on an input block's, so neither may split a pair.
+  const converts = [plan.reading.block, periodOf(plan)].every((size): boolean =>
+    convertsInPlace(plan.stages, size),
+  );
+  if (!suits || !converts || length < WORTH_A_THREAD || cores() < 2) return undefined;
   const route = { from: source.port.fd, offset: source.position(), to: port.fd, stages: plan.stages };
   return startRelay({ ...route, length: Math.min(length, LONGEST_RELAY) });
 };
