@@ -9,6 +9,7 @@ const SPECIAL = {
   root: () => isRoot,
   "loop devices": () => isRoot && existsSync("/dev/loop-control"),
   FUSE: () => isRoot && existsSync("/dev/fuse"),
+  "static busybox": () => existsSync("/bin/busybox") && Bun.spawnSync(["ldd", "/bin/busybox"]).exitCode !== 0,
   CI: () => Boolean(process.env.CI),
   "GNU dd 9.1": () => Bun.spawnSync(["dd", "--version"]).stdout.toString().includes("(coreutils) 9.1"),
 };

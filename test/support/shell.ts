@@ -91,12 +91,13 @@ export function events(err) {
     .map((line) => JSON.parse(line));
 }
 
+export const matching = (expected) => (expected instanceof RegExp ? expect.stringMatching(expected) : expected);
+
 /** Rows of [script, standard output, standard error, status]. Either output may be a pattern. */
 export function cases(rows, setUp = () => {}) {
   for (const [script, out, err = "", status = 0] of rows) {
     test(script, () => {
       setUp();
-      const matching = (expected) => (expected instanceof RegExp ? expect.stringMatching(expected) : expected);
       expect(sh(script)).toEqual({ out: matching(out), err: matching(err), status });
     });
   }
