@@ -36,10 +36,12 @@ function bitsOf(end: End): number {
   return end.flags.reduce((bits: number, flag: OpenFlag): number => bits | OPEN_FLAGS[flag], 0);
 }
 
-/** What is at an end now, without opening it. Undefined if nothing is. */
+/** What is at an end now, without opening it. Undefined if nothing is, which only ENOENT shows. */
 export function lookAt(end: End, inherited: number): Stat | undefined {
   const found = end.path === undefined ? fstat(inherited) : stat(end.path);
-  return typeof found === "number" ? undefined : found;
+  if (typeof found !== "number") return found;
+  if (found === -C.ENOENT) return undefined;
+  throw callFailure(end.path === undefined ? "stat" : "open", end.name, found);
 }
 
 function ready(port: Port, watch: Patience): Port {
@@ -58,7 +60,8 @@ function inherit(end: End, fd: number, watch: Patience): Port {
 
 export function openFailure(end: End, result: number): Failure {
   const failure = callFailure("open", end.name, result);
-  const type = lookAt(end, -1)?.type;
+  const found = stat(end.path ?? "");
+  const type = typeof found === "number" ? undefined : found.type;
   const denied = (result === -C.EACCES || result === -C.EPERM) && (type === C.S_IFBLK || type === C.S_IFCHR);
   if (!denied || process.geteuid?.() === 0) return failure;
   const advice = ["This is a device: run dj with sudo or doas."];
