@@ -91,7 +91,7 @@ async function boot(share, work, diskWords) {
     ],
     { stdin: "ignore", stdout: "pipe", stderr: "inherit", timeout: LONGEST_RUN_MS, killSignal: "SIGKILL" },
   );
-  let monitor;
+  let monitor = null;
   let heard = "";
   for await (const chunk of qemu.stdout) {
     const lines = (heard + Buffer.from(chunk)).split("\r\n");
@@ -143,7 +143,7 @@ export async function inGuest({ disks = [], setUp = "", folder = undefined }, sc
 
 export function guestCases(title, { needs = [], ...guest }, rows) {
   needing([...GUEST, ...needs], title, () => {
-    let results;
+    let results = [];
     beforeAll(async () => {
       results = await inGuest(
         guest,
