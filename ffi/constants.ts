@@ -4,6 +4,7 @@ const ARM64: boolean = process.arch === "arm64";
 
 export const EPERM = 1;
 export const ENOENT = 2;
+export const ESRCH = 3;
 export const EINTR = 4;
 export const EIO = 5;
 export const ENXIO = 6;
@@ -80,6 +81,7 @@ export const S_IFCHR = 0o020000;
 export const S_IFDIR = 0o040000;
 export const S_IFBLK = 0o060000;
 export const S_IFREG = 0o100000;
+export const S_IFSOCK = 0o140000;
 
 export const PROT_READ = 1;
 export const PROT_WRITE = 2;
@@ -94,7 +96,9 @@ export const POSIX_FADV_DONTNEED = 4;
 export const SYNC_FILE_RANGE_WRITE = 2;
 
 export const RLIMIT_FSIZE = 1;
+export const RLIMIT_DATA = 2;
 export const RLIMIT_NOFILE = 7;
+export const RLIMIT_AS = 9;
 
 export const LOCK_EX = 2;
 export const LOCK_NB = 4;
@@ -110,16 +114,25 @@ export const BLKGETSIZE64 = 0x80081272;
 export const SIGHUP = 1;
 export const SIGINT = 2;
 export const SIGQUIT = 3;
+export const SIGILL = 4;
+export const SIGTRAP = 5;
+export const SIGABRT = 6;
+export const SIGBUS = 7;
+export const SIGFPE = 8;
 export const SIGUSR1 = 10;
+export const SIGSEGV = 11;
 export const SIGPIPE = 13;
 export const SIGTERM = 15;
 export const SIGURG = 23;
-export const SIG_BLOCK = 0;
+export const SIGSYS = 31;
 export const SIG_UNBLOCK = 1;
+export const SIG_SETMASK = 2;
 
 // Older C libraries, musl above all, have no wrapper for these calls.
 export const SYS_statx: number = ARM64 ? 291 : 332;
 export const SYS_renameat2: number = ARM64 ? 276 : 316;
+export const SYS_copy_file_range: number = ARM64 ? 285 : 326;
+export const SYS_gettid: number = ARM64 ? 178 : 186;
 export const SYS_tgkill: number = ARM64 ? 131 : 234;
 
 export const EXT4_SUPER_MAGIC = 0xef53;

@@ -9,9 +9,12 @@ import {
   LOCK_EX,
   LOCK_NB,
   POSIX_FADV_DONTNEED,
+  RLIMIT_AS,
+  RLIMIT_DATA,
   RLIMIT_FSIZE,
   RLIMIT_NOFILE,
   SYNC_FILE_RANGE_WRITE,
+  SYS_copy_file_range,
 } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";
 import { type Address, struct } from "./memory.ts";
@@ -46,7 +49,11 @@ export function splice(from: number, to: number, length: number): number {
 }
 
 export function copyFileRange(from: number, to: number, length: number): number {
-  return checked(rare().copy_file_range(from, null, to, null, length, 0));
+  return checked(rare().syscall(SYS_copy_file_range, from, 0, to, 0, length, 0));
+}
+
+export function sendfile(from: number, to: number, length: number): number {
+  return checked(rare().sendfile(to, from, null, length));
 }
 
 export function fsync(fd: number): number {
@@ -104,14 +111,20 @@ export function yieldCore(): void {
   rare().sched_yield();
 }
 
+const NO_LIMIT: bigint = 2n ** 64n - 1n;
+
 function softLimit(resource: number): bigint {
   const limits = struct(16);
-  return rare().getrlimit(resource, limits.bytes) === 0 ? limits.getBigUint64(0, true) : 2n ** 64n - 1n;
+  return rare().getrlimit(resource, limits.bytes) === 0 ? limits.getBigUint64(0, true) : NO_LIMIT;
 }
 
 /** The largest size that this process may give a file. */
 export function fileSizeLimit(): bigint {
   return softLimit(RLIMIT_FSIZE);
+}
+
+export function hasMemoryLimit(): boolean {
+  return softLimit(RLIMIT_AS) !== NO_LIMIT || softLimit(RLIMIT_DATA) !== NO_LIMIT;
 }
 
 /** Going by the lowest number that is free. */

@@ -5,7 +5,7 @@
 import { type ConvertFns, dlopen, type FFIFunction, FFIType, read } from "bun:ffi";
 
 /** musl answers to this name too: its loader resolves every `libc.*` to itself. */
-const LIBC = "libc.so.6";
+export const LIBC = "libc.so.6";
 
 /** Binds on first use, from the first of `names` that loads. Gives undefined where none does. */
 export function lazyLibrary<const Table extends Record<string, FFIFunction>>(
@@ -43,9 +43,8 @@ export const core = dlopen(LIBC, {
   write: { args: ["i32", "i64", "i64"], returns: FFIType.i64_fast },
 }).symbols;
 
+/** Only what libc.so.6 of glibc 2.17 has, which is the oldest that Bun runs on. Newer calls go through `syscall`. */
 const RARE = {
-  copy_file_range: { args: ["i32", "ptr", "i32", "ptr", "i64", "u32"], returns: FFIType.i64_fast },
-  dlsym: { args: ["ptr", "ptr"], returns: "u64" },
   fallocate: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
   fchown: { args: ["i32", "u32", "u32"], returns: "i32" },
   fdatasync: { args: ["i32"], returns: "i32" },
@@ -60,6 +59,7 @@ const RARE = {
   memcmp: { args: ["i64", "i64", "i64"], returns: "i32" },
   memmove: { args: ["i64", "i64", "i64"], returns: "void" },
   memset: { args: ["i64", "i32", "i64"], returns: "void" },
+  munmap: { args: ["i64", "i64"], returns: "i32" },
   posix_fadvise: { args: ["i32", "i64", "i64", "i32"], returns: "i32" },
   pread: { args: ["i32", "i64", "i64", "i64"], returns: FFIType.i64_fast },
   raise: { args: ["i32"], returns: "i32" },
@@ -67,11 +67,13 @@ const RARE = {
   realpath: { args: ["ptr", "ptr"], returns: "ptr" },
   rename: { args: ["ptr", "ptr"], returns: "i32" },
   sched_yield: { args: [], returns: "i32" },
+  sendfile: { args: ["i32", "i32", "ptr", "i64"], returns: FFIType.i64_fast },
   sigtimedwait: { args: ["ptr", "ptr", "ptr"], returns: "i32" },
   splice: { args: ["i32", "ptr", "i32", "ptr", "i64", "u32"], returns: FFIType.i64_fast },
   statfs: { args: ["ptr", "ptr"], returns: "i32" },
   strerror: { args: ["i32"], returns: "cstring" },
   sync_file_range: { args: ["i32", "i64", "i64", "u32"], returns: "i32" },
+  syscall: { args: ["i64", "i64", "i64", "i64", "i64", "i64", "i64"], returns: FFIType.i64_fast },
   unlink: { args: ["ptr"], returns: "i32" },
 } as const;
 
@@ -80,6 +82,12 @@ let rareSymbols: ConvertFns<typeof RARE> | undefined;
 export function rare(): ConvertFns<typeof RARE> {
   rareSymbols ??= dlopen(LIBC, RARE).symbols;
   return rareSymbols;
+}
+
+/** Bun gives each bound function the address of the C function behind it, which its types leave out. */
+export function addressOfFunction(name: string): bigint {
+  const bound = dlopen(LIBC, { [name]: { args: [], returns: "void" } }).symbols[name];
+  return BigInt((bound as unknown as { ptr: number }).ptr);
 }
 
 /** errno is per thread, and each thread has its own copy of this module. */

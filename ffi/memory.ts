@@ -25,6 +25,12 @@ export function mapHugeMemory(length: number): Address {
   return aligned;
 }
 
+/** True if the kernel would grant so much more memory just now. */
+export function hasRoomFor(length: number): boolean {
+  const at = mapMemory(length, false);
+  return at >= 0 && rare().munmap(at, length) === 0;
+}
+
 /** The collector counts each new window as that much memory, and would run all the time. So they are kept. */
 const windows = new Map<Address, Buffer>();
 const MOST_WINDOWS = 64;

@@ -1,7 +1,6 @@
 /** Signal masks and dispositions. No JavaScript ever runs as a handler. */
-import { cString } from "./bytes.ts";
-import { SIG_BLOCK, SIG_UNBLOCK, SYS_tgkill } from "./constants.ts";
-import { checked, core, exit, rare } from "./libc.ts";
+import { ESRCH, SIG_SETMASK, SIG_UNBLOCK, SYS_gettid, SYS_tgkill } from "./constants.ts";
+import { addressOfFunction, checked, core, exit, rare } from "./libc.ts";
 import { struct } from "./memory.ts";
 
 /** The same in glibc and musl, on x64 and arm64. The handler comes first. */
@@ -13,19 +12,22 @@ const SIG_IGN = 1n;
 
 function signalSet(signals: readonly number[]): Uint8Array {
   const set = struct(SIGSET_BYTES);
-  for (const signal of signals) set.setUint32(0, set.getUint32(0, true) | (1 << (signal - 1)), true);
+  for (const signal of signals) {
+    const at = (signal - 1) >> 3;
+    set.setUint8(at, set.getUint8(at) | (1 << ((signal - 1) & 7)));
+  }
   return set.bytes;
 }
 
-function setHandler(signal: number, handler: bigint): void {
+export function setHandler(signal: number, handler: bigint): void {
   const action = struct(SIGACTION_BYTES);
   action.setBigUint64(0, handler, true);
   core.sigaction(signal, action.bytes, null);
 }
 
-/** For this thread and those it starts from now on. */
-export function blockSignals(signals: readonly number[]): void {
-  core.sigprocmask(SIG_BLOCK, signalSet(signals), null);
+/** Blocks these and no others, for this thread and those it starts from now on. */
+export function blockOnly(signals: readonly number[]): void {
+  core.sigprocmask(SIG_SETMASK, signalSet(signals), null);
 }
 
 export function unblockSignals(signals: readonly number[]): void {
@@ -60,8 +62,16 @@ export function awaitSignal(signals: readonly number[], milliseconds: number): n
  * as one: it is async-signal-safe and does nothing.
  */
 export function interruptMainThread(signal: number): void {
-  setHandler(signal, rare().dlsym(null, cString("getpid")));
+  setHandler(signal, addressOfFunction("getpid"));
   core.syscall(SYS_tgkill, process.pid, process.pid, signal, 0, 0);
+}
+
+export function threadId(): number {
+  return core.syscall(SYS_gettid, 0, 0, 0, 0, 0);
+}
+
+export function threadExists(id: number): boolean {
+  return checked(core.syscall(SYS_tgkill, process.pid, id, 0, 0, 0)) !== -ESRCH;
 }
 
 /** Ends the process so that its parent sees the signal. Process 1 is immune, and exits as a shell would report. */

@@ -1,3 +1,4 @@
+import { ENOMEM } from "../ffi/constants.ts";
 import { errorText } from "../ffi/libc.ts";
 
 /** Exit statuses, numbered as in sysexits.h. */
@@ -60,7 +61,7 @@ const DURING_COPY: readonly Action[] = [
 
 /** The failure of a call that returned `result`, which is minus errno. */
 export function callFailure(action: Action, subject: string | undefined, result: number, amount?: bigint): Failure {
-  const status = DURING_COPY.includes(action) ? Status.io : Status.system;
+  const status = DURING_COPY.includes(action) && result !== -ENOMEM ? Status.io : Status.system;
   return new Failure(status, subject, errorText(-result), { action, errno: -result, amount });
 }
 
@@ -80,5 +81,7 @@ export function refusal(subject: string, cause: string): Failure {
 /** Whatever was thrown, as something that can be reported without a stack trace. */
 export function asFailure(thrown: unknown): Failure {
   if (thrown instanceof Failure) return thrown;
-  return new Failure(Status.bug, "internal error", thrown instanceof Error ? thrown.message : String(thrown));
+  const message = thrown instanceof Error ? thrown.message : String(thrown);
+  if (/^out of memory/i.test(message)) return new Failure(Status.system, undefined, errorText(ENOMEM));
+  return new Failure(Status.bug, "internal error", message);
 }

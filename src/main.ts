@@ -6,6 +6,7 @@ import { DD_VOICE } from "./cli/dd.ts";
 import { backup } from "./command/backup.ts";
 import { copy, dd } from "./command/copy.ts";
 import { flash } from "./command/flash.ts";
+import { help } from "./command/help.ts";
 import { type Command, type Job, PLAIN_VOICE } from "./command/job.ts";
 import { completions, devices } from "./command/listings.ts";
 import { rescue } from "./command/rescue.ts";
@@ -14,7 +15,7 @@ import { asFailure, Interrupted } from "./failure.ts";
 import { Reporter } from "./report/reporter.ts";
 
 const COMMANDS: ReadonlyMap<string, Command> = new Map(
-  Object.entries({ backup, completions, dd, devices, flash, rescue, wipe }),
+  Object.entries({ backup, completions, dd, devices, flash, help, rescue, wipe }),
 );
 
 /** Words that make no sense become a job that says so, in the voice that they seem to ask for. */
@@ -39,6 +40,7 @@ async function main(): Promise<never> {
   let interrupted = false;
   try {
     await job.run(reporter);
+    reporter.requireThreads();
   } catch (thrown) {
     interrupted = thrown instanceof Interrupted;
     if (!interrupted) reporter.fail(asFailure(thrown));

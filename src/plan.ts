@@ -12,6 +12,8 @@ export interface End {
   /** What messages call it. */
   readonly name: string;
   readonly flags: readonly OpenFlag[];
+  /** Take a disk's page cache at its word. That cache does not see what is written through a partition. */
+  readonly trustsCache?: boolean;
 }
 
 /** So many blocks, then one shorter read of `tail` bytes. */
@@ -38,6 +40,8 @@ export interface Reading {
   readonly stride: number;
   /** How many ends of file end the run. */
   readonly files: number;
+  /** An empty read that comes while a block is being filled ends only that block, and not the input. */
+  readonly readsPastFilemark: boolean;
 }
 
 export interface Writing {
@@ -45,6 +49,8 @@ export interface Writing {
   readonly seek: bigint;
   /** Input gathers into whole output blocks. Otherwise each input block goes out before the next is read. */
   readonly gather: boolean;
+  /** The byte that fills up the last gathered block. */
+  readonly pad: number | undefined;
   readonly stride: number;
   readonly create: "may" | "must" | "never";
   /** Before copying, "empty" empties the output and "start" cuts it at the seek offset. "end" cuts after success. */
@@ -53,6 +59,8 @@ export interface Writing {
   readonly holes: "none" | "punch" | "seek";
   /** "durable" also syncs a new file's folder, and passes over outputs that have no medium. */
   readonly sync: "none" | "fdatasync" | "fsync" | "durable";
+  /** The output may share the input's extents, or be copied by a server, so that the bytes are never read. */
+  readonly reflink: boolean;
   /** Bytes a second. */
   readonly rate: number | undefined;
   /** Each output is a disk: it is written directly, on a thread of its own, and its partitions are reread. */
@@ -196,6 +204,7 @@ export function wholeCopy(input: End, outputs: readonly End[]): Plan {
       pad: undefined,
       stride: 1,
       files: 1,
+      readsPastFilemark: false,
     },
     stages: [],
     selection: undefined,
@@ -203,11 +212,13 @@ export function wholeCopy(input: End, outputs: readonly End[]): Plan {
       block: SECTOR,
       seek: 0n,
       gather: true,
+      pad: undefined,
       stride: 1,
       create: "may",
       truncate: "never",
       holes: "none",
       sync: "none",
+      reflink: false,
       rate: undefined,
       disks: false,
     },

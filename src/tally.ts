@@ -58,7 +58,7 @@ export const PICTURE_CELLS = 256;
 
 export type Notice =
   | { readonly kind: "partialRead" }
-  | { readonly kind: "streamMayHoldMore" }
+  | { readonly kind: "streamMayHoldMore"; readonly toDisk: boolean }
   | { readonly kind: "readAfterPartial"; readonly bytes: number }
   | { readonly kind: "skipPastEnd"; readonly subject: string }
   | { readonly kind: "steppedOver"; readonly failure: Failure }
@@ -75,6 +75,8 @@ export interface Watch {
   fail(failure: Failure): void;
   /** Throws `Interrupted` once a signal has asked dj to stop. */
   checkpoint(): void;
+  /** A checkpoint between two records, where dd also brings its progress up to date. */
+  betweenRecords(): void;
   /** After `Interrupted`: lets checkpoints pass for a little longer, so that what is held can be written. */
   allowLastWrites(): void;
   /** Says that the next call may block, so that signals are answered meanwhile. */
@@ -95,4 +97,6 @@ export interface Delivery {
 export interface Result {
   readonly outputs: readonly Delivery[];
   readonly digests: readonly Digest[];
+  /** False only if the input is known to have been read to its end. */
+  readonly inputMayHoldMore: boolean;
 }

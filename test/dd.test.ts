@@ -323,3 +323,59 @@ needing(["GNU dd 9.1", "loop devices", "FUSE"], "against GNU dd on devices", () 
     expectSame(bytes("o"), data.fill(0, 1024, 1536));
   });
 });
+
+describe("BSD's operands", () => {
+  cases(
+    [
+      [`${dd} if=f obs=4 conv=osync`, "abcdef\0\0", records("0+1", "2+0")],
+      [`drip | ${quiet} bs=5 conv=osync fillchar=.`, "abcdefgh.."],
+      [`${quiet} if=f obs=3 conv=osync`, "abcdef"],
+      [`${quiet} if=f obs=5 cbs=4 conv=unblock,osync`, "abcd\nef\n  "],
+      [`${quiet} if=f bs=4 conv=sync fillchar=_`, "abcdef__"],
+      [`${quiet} fillchar=ab`, "", /^dd: invalid fillchar: 'ab'\n/, 1],
+      [`timeout 0.5 ${quiet} if=big of=o speed=1m; [ $(wc -c <o) -lt 1048576 ]; echo $?`, "0\n"],
+      [`${quiet} if=big speed=1g | cmp - big; ${quiet} if=f speed=0`, "abcdef"],
+    ],
+    files,
+  );
+});
+
+needing(["strace", "GNU dd 9.1"], "as GNU dd is seen to do", () => {
+  test("oflag=fsync is O_SYNC", () =>
+    expect(must(`strace -e trace=open,openat ${quiet} of=o oflag=fsync 2>&1`)).toMatch(/"o", .*O_SYNC/));
+
+  for (const operands of [
+    "iflag=nocache oflag=nocache bs=1M",
+    "iflag=nocache oflag=nocache bs=1M count=9",
+    "iflag=nocache oflag=nocache bs=1M count=9 conv=notrunc",
+    "iflag=nocache oflag=nocache bs=1M count=2 skip=1",
+    "iflag=nocache count=0 skip=3",
+    "oflag=direct bs=1M",
+    "oflag=direct bs=1M count=2",
+  ]) {
+    test(`the cache is dropped to the end of the file, or not: ${operands}`, () => {
+      files();
+      const observe = (program) => {
+        const trace = must(`strace -y -e trace=fadvise64,fsync ${program} if=big of=o ${operands} 2>&1`);
+        const last = (file) => trace.match(new RegExp(`/${file}>, \\d+, \\d+`, "g"))?.at(-1);
+        return [last("big")?.endsWith(" 0"), last("o")?.endsWith(" 0"), trace.includes("fsync")];
+      };
+      expect(observe("dj dd")).toEqual(observe("dd"));
+    });
+  }
+
+  for (const operands of ["", "skip=1", "conv=sync", "count=2"]) {
+    test(`iflag=fullblock reads past a filemark within a block: ${operands}`, () => {
+      const filemark = "strace -o /dev/null -P $PWD/p -e inject=read:retval=0:when=2";
+      expectLikeGnu(`rm -f p; mkfifo p; drip >p & ${filemark} $DD if=p bs=4 iflag=fullblock ${operands}`);
+    });
+  }
+
+  test("progress follows a record that ends late", () => {
+    const lastLine = (program) =>
+      sh(`{ sleep 1.3; printf a; } | ${program} bs=1 status=progress`)
+        .err.match(/\r[^\r,]*/g)
+        .at(-1);
+    expect([lastLine("dj dd"), lastLine("dd")]).toEqual(["\r1 byte copied", "\r1 byte copied"]);
+  });
+});

@@ -105,20 +105,48 @@ needing(["loop devices", "mkfs.xfs"], "on XFS", () => {
     return put("mnt/in", noise(40 * MiB + 77));
   };
 
-  test("a copy shares the input's extents", () => {
-    const data = xfs();
+  const spaceTakenBy = (script) => {
     const free = () => Number(must("sync -f mnt; df --output=avail -B1 mnt | tail -1"));
     const before = free();
-    expect(sh("dj -qH -i mnt/in -o mnt/out").err).toBe(`40960+1 > 40960+1; ${data.length} > ${data.length}\n`);
+    must(script);
+    return before - free();
+  };
+
+  test("only --reflink shares the input's extents", () => {
+    const data = xfs();
+    const copy = "dj -qH -i mnt/in -o mnt/out --reflink 2>err";
+    expect(spaceTakenBy(copy)).toBeLessThan(4 * MiB);
+    expect(text("err")).toBe(`40960+1 > 40960+1; ${data.length} > ${data.length}\n`);
     expectSame(bytes("mnt/out"), data);
-    expect(before - free()).toBeLessThan(4 * MiB);
+    for (const script of [
+      "dj -i mnt/in -o mnt/a",
+      "taskset -c 0 dj -i mnt/in >mnt/b",
+      "dj dd if=mnt/in of=mnt/c",
+    ]) {
+      expect(spaceTakenBy(script)).toBeGreaterThan(39 * MiB);
+    }
+    must(
+      "for copy in a b c; do cmp mnt/in mnt/$copy; done; dj -i mnt/in -o elsewhere --reflink; cmp mnt/in elsewhere",
+    );
+  });
+
+  test("dd overwrites in place, and fills holes", () => {
+    xfs();
+    const secret = put("mnt/secret", Buffer.alloc(MiB, "top secret "));
+    const onMedium = () => bytes("fs").includes(secret.subarray(0, 4096));
+    must("sync -f mnt");
+    expect(onMedium()).toBe(true);
+    must("dj dd if=mnt/in of=mnt/secret bs=1M count=1 conv=notrunc,fsync");
+    expect(onMedium()).toBe(false);
+    expect(spaceTakenBy("truncate -s 8M mnt/holes; dj dd if=mnt/holes of=mnt/full")).toBeGreaterThan(7 * MiB);
   });
 
   test("a kernel copy that fails or is refused ends as the plain loop does", () => {
     xfs();
     for (const command of [
       "ulimit -f 3001; dj -H -i mnt/in -o mnt/out -b 1000 -B 7000",
-      "dj -H -i mnt/in >>mnt/out",
+      "ulimit -f 3001; dj -H -i mnt/in -o mnt/out -b 1000 -B 7000 --reflink",
+      "dj -H -i mnt/in >>mnt/out --reflink",
     ]) {
       const observed = (perBlock) => sh(`rm -f mnt/out; ${command} ${perBlock}; echo $?; md5sum mnt/out`);
       expect(observed("")).toEqual(observed("--per-block"));

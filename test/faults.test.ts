@@ -94,7 +94,7 @@ needing(["FUSE"], "a read that fails only once", () => {
 
   test("never leads to --truncate", async () => {
     await faultyFile("f", data, { bad: [[6_000_000, 6_000_512, 1]] });
-    expect(sh("dj -Q -b 4M -B 4M -i f -o f --truncate")).toMatchObject({ status: 74 });
+    expect(sh("dj -Q -b 4M -B 4M -c 9 -i f -o f --truncate")).toMatchObject({ status: 74 });
     expectSame(bytes("f.backing"), data);
   });
 
@@ -128,9 +128,12 @@ needing(["loop devices", "FUSE", "strace"], "errors that a fast path must pass o
     expect(sh(`dj -Q -i /dev/zero -l 4M --sparse -o ${attach("card")}`).status).toBe(74);
   });
 
-  test("copy_file_range to a remote file", async () => {
+  test("a kernel copy to a remote file", async () => {
     put("a", noise(MiB));
     await faultyFile("o", "", {});
-    expect(sh("strace -f -o /dev/null -e inject=copy_file_range:error=EIO dj -Q -i a -o o").status).toBe(74);
+    const failing = (call) => `strace -f -o /dev/null -e inject=${call}:error=EIO dj -Q -i a -o o`;
+    expect([sh(`${failing("copy_file_range")} --reflink`).status, sh(failing("sendfile")).status]).toEqual([
+      74, 74,
+    ]);
   });
 });

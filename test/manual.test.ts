@@ -42,6 +42,15 @@ for (const table of [COPY, ...SUBCOMMANDS]) {
   });
 }
 
+test("dj help", () => {
+  for (const name of ["", "flash", "dd"]) expect(must(`dj help ${name}`)).toBe(must(`dj ${name} --help`));
+  expect(sh("dj help flush")).toEqual({
+    out: "",
+    err: expect.stringMatching(/^dj: flush: not one of/),
+    status: 64,
+  });
+});
+
 test("dd's operands and their words are in the help and the manual", () => {
   const words = Object.entries(OPERANDS).flatMap(([name, operand]) => [name, ...(operand.words ?? [])]);
   for (const page of [must("dj dd --help"), section("dd")])

@@ -191,3 +191,55 @@ needing(["strace", "loop devices", "zstd"], "after other threads have come and g
     });
   }
 });
+
+needing(["perl"], "with every signal inherited as blocked", () => {
+  const blocked = "perl -MPOSIX -e '$s = POSIX::SigSet->new; $s->fillset; sigprocmask(SIG_BLOCK, $s); exec @ARGV'";
+  for (const [command, signal, err] of [
+    ["dj -HF -b 2 -i p -o o", "SIGINT", "2+1 > 0+1; 5 > 5\n"],
+    ["dj dd if=p of=o bs=5 status=noxfer", "SIGINT", "1+0 records in\n1+0 records out\n"],
+    ["dj dd if=p of=o bs=5", "SIGTERM", ""],
+  ]) {
+    test(`${signal} ends ${command}`, async () => {
+      expect(await stopped(`mkfifo p; exec 3<>p; printf abcde >&3; exec ${blocked} ${command}`, signal)).toBe(err);
+      expect(text("o")).toBe("abcde");
+    });
+  }
+});
+
+needing(["prlimit"], "a backup", () => {
+  const SIGNALS = "HUP INT QUIT USR2 ALRM TERM STKFLT XCPU VTALRM PROF IO RTMIN RTMAX";
+  // With so few descriptors there is no thread to take the signal.
+  for (const [limits, signals] of [
+    ["--core=0", SIGNALS.split(" ")],
+    ["--nofile=12", ["TERM"]],
+  ]) {
+    test(`leaves no file after any signal that can be caught: ${limits}`, async () => {
+      must("truncate -s 1T in; mkdir out");
+      for (const signal of signals) {
+        const child = start(`exec prlimit ${limits} dj backup in out/img.gz`);
+        await until(() => must("ls -A out") !== "");
+        must(`kill -${signal} ${child.pid}`);
+        expect([signal, await child.exited, must("ls -A out")]).toEqual([
+          signal,
+          128 + Number(must(`kill -l ${signal}`)),
+          "",
+        ]);
+        expect(text("stderr")).toContain("backup INTERRUPTED by SIG");
+      }
+    });
+  }
+
+  test("leaves no file after a crash", async () => {
+    must("truncate -s 1T in; mkdir out");
+    for (const signal of "ILL TRAP ABRT BUS FPE SEGV SYS".split(" ")) {
+      const child = start("exec dj backup in out/img.gz");
+      await until(() => must("ls -A out") !== "");
+      child.kill(`SIG${signal}`);
+      expect([await child.exited, must("ls -A out"), text("stderr")]).toEqual([
+        70,
+        "",
+        "dj: internal error: crashed\n",
+      ]);
+    }
+  });
+});

@@ -2,7 +2,7 @@
 import { ALGORITHMS } from "../plan.ts";
 import { OPERANDS } from "./dd-operands.ts";
 import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";
-import { COMPLETIONS, COPY, DD, SHELLS, SUBCOMMANDS } from "./tables.ts";
+import { COMPLETIONS, COPY, DD, HELP_COMMAND, SHELLS, SUBCOMMANDS } from "./tables.ts";
 
 /** Words to offer, or files. */
 type Offer = readonly string[] | "files";
@@ -13,6 +13,7 @@ function valueOffer({ name, value, choices }: Option): Offer {
 
 function operandOffer(table: Table): Offer {
   if (table === COMPLETIONS) return SHELLS;
+  if (table === HELP_COMMAND) return commandNames();
   if (table === DD) return Object.keys(OPERANDS).map((name: string): string => `${name}=`);
   return positionalsOf(table).length > 0 ? "files" : [];
 }

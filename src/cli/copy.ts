@@ -56,7 +56,8 @@ function readingOf(given: CopyWords, defaults: Reading): Reading {
   const retry = given.has("retry");
   // These promise something about the whole stream.
   const fill =
-    given.usesOf("full", "length", "hash", "expect", "verify", "tee", "compress", "decompress").length > 0;
+    given.usesOf("full", "length", "hash", "expect", "verify", "tee", "compress", "decompress").length > 0 ||
+    (count === 0n && given.usesOf("sync", "truncate").length > 0);
   const reading: Reading = {
     ...defaults,
     block: given.value("input-block", parseBlock) ?? DEFAULT_BLOCK,
@@ -112,6 +113,7 @@ export function copyPlan(given: CopyWords): Plan {
       truncate: given.has("truncate") ? "end" : "never",
       holes: given.has("sparse") ? "punch" : "none",
       sync: given.has("sync") ? "durable" : "none",
+      reflink: given.has("reflink"),
       rate: given.value("rate", parsePositive),
     },
     checks: checksOf(given),

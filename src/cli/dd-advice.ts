@@ -16,7 +16,14 @@ function fileWord(path: string | undefined): string | undefined {
 
 function hasNoFlags({ stages, reading, writing, outputs }: Plan): boolean {
   const appends = outputs.some(({ flags }): boolean => flags.includes("append"));
-  return stages.length > 0 || reading.onError === "skip" || reading.stride > 1 || writing.stride > 1 || appends;
+  return (
+    stages.length > 0 ||
+    reading.onError === "skip" ||
+    reading.stride > 1 ||
+    writing.stride > 1 ||
+    writing.pad !== undefined ||
+    appends
+  );
 }
 
 function nearestFlags({ input, outputs, reading, writing }: Plan, progress: boolean, sized: boolean): string[] {
@@ -32,11 +39,12 @@ function nearestFlags({ input, outputs, reading, writing }: Plan, progress: bool
     [writing.seek > 0n, "-S", writing.seek],
     [limit !== undefined, ...(counted ? ["-c", reading.limit?.blocks] : ["-l", limit])],
     [true, "-F"],
-    [reading.pad !== undefined, "-A"],
+    [reading.pad !== undefined, ...(reading.pad ? ["-a", `0x${reading.pad.toString(16)}`] : ["-A"])],
     [writing.truncate !== "never", "--truncate"],
     [writing.holes !== "none", "--sparse"],
     [writing.sync !== "none", "--sync"],
     [[input, ...outputs].some(({ flags }): boolean => flags.includes("direct")), "--direct"],
+    [writing.rate !== undefined, "--rate", writing.rate],
     [progress, "-p"],
   ];
   return flags.flatMap(([wanted, ...words]): string[] => (wanted ? words.map(String) : []));

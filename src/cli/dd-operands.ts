@@ -1,4 +1,5 @@
 /** dd's operands and numbers, read but not yet understood. */
+import { bytesOf } from "../../ffi/bytes.ts";
 import { EOVERFLOW } from "../../ffi/constants.ts";
 import { errorText } from "../../ffi/libc.ts";
 import { type Failure, usageFailure } from "../failure.ts";
@@ -23,7 +24,7 @@ export const OPEN_FLAGS: readonly OpenFlag[] = [
 const EITHER_END: readonly string[] = [...OPEN_FLAGS, "binary", "text", "count_bytes", "skip_bytes", "seek_bytes"];
 
 export interface Operand {
-  readonly value: "FILE" | "SIZE" | "N" | "LIST" | "LEVEL";
+  readonly value: "FILE" | "BYTE" | "SIZE" | "N" | "LIST" | "LEVEL";
   readonly description: string;
   /** The words that its list may hold, and what dd calls one that is not among them. */
   readonly words?: readonly string[];
@@ -49,17 +50,19 @@ export const OPERANDS: Readonly<Record<string, Operand>> = {
   ostride: { value: "N", description: "write every Nth block" },
   stride: { value: "N", description: "both strides", means: ["istride", "ostride"] },
   files: { value: "N", description: "read on through N ends of file" },
+  speed: { value: "SIZE", description: "write at most SIZE bytes a second", mayBeZero: true },
+  fillchar: { value: "BYTE", description: "what sync and osync pad with" },
   conv: {
     value: "LIST",
     description: "conversions",
     noun: "conversion",
     words:
-      "ascii asciib ebcdic ebcdicb ibm ibmb block unblock lcase ucase swab sync sparse noerror notrunc excl nocreat fdatasync fsync".split(
+      "ascii asciib ebcdic ebcdicb ibm ibmb block unblock lcase ucase swab sync osync sparse noerror notrunc excl nocreat fdatasync fsync".split(
         " ",
       ),
   },
   iflag: { value: "LIST", description: "input flags", noun: "input flag", words: [...EITHER_END, "fullblock"] },
-  oflag: { value: "LIST", description: "output flags", noun: "output flag", words: EITHER_END },
+  oflag: { value: "LIST", description: "output flags", noun: "output flag", words: [...EITHER_END, "fsync"] },
   status: {
     value: "LEVEL",
     description: "what to report",
@@ -76,6 +79,7 @@ export interface Amount {
 
 export interface Operands {
   readonly files: Map<string, string>;
+  readonly bytes: Map<string, number>;
   readonly amounts: Map<string, Amount>;
   readonly lists: Map<string, string[]>;
 }
@@ -116,7 +120,7 @@ function amountOf(text: string, operand: Operand, warn: (text: string) => void):
 }
 
 export function readOperands(words: readonly string[], warn: (text: string) => void): Operands {
-  const read: Operands = { files: new Map(), amounts: new Map(), lists: new Map() };
+  const read: Operands = { files: new Map(), bytes: new Map(), amounts: new Map(), lists: new Map() };
   for (const word of words) {
     const name = word.slice(0, word.indexOf("="));
     const text = word.slice(name.length + 1);
@@ -124,6 +128,10 @@ export function readOperands(words: readonly string[], warn: (text: string) => v
     if (!operand) throw ddMisuse(`unrecognized operand ${quoteWord(word)}`);
     if (operand.value === "FILE") {
       read.files.set(name, text);
+    } else if (operand.value === "BYTE") {
+      const [byte, more] = bytesOf(text);
+      if (byte === undefined || more !== undefined) throw ddMisuse(`invalid ${name}: ${quoteWord(text)}`);
+      read.bytes.set(name, byte);
     } else if (operand.words) {
       const stray = text.split(",").find((item: string): boolean => !operand.words?.includes(item));
       if (stray !== undefined) throw ddMisuse(`invalid ${operand.noun}: ${quoteWord(stray)}`);

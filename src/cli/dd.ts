@@ -45,7 +45,7 @@ class Settings {
     const hasRecords = operands.amounts.has("cbs");
     this.conv = [...asked, ...implied].filter((name: string): boolean => hasRecords || !name.endsWith("block"));
     this.iflag = operands.lists.get("iflag") ?? [];
-    this.oflag = operands.lists.get("oflag") ?? [];
+    this.oflag = (operands.lists.get("oflag") ?? []).map((flag) => (flag === "fsync" ? "sync" : flag));
     this.ibs = this.number("bs") ?? this.number("ibs") ?? DEFAULT_BLOCK;
     this.obs = this.number("bs") ?? this.number("obs") ?? DEFAULT_BLOCK;
   }
@@ -56,6 +56,12 @@ class Settings {
 
   number(name: string): bigint | undefined {
     return this.operands.amounts.get(name)?.value;
+  }
+
+  /** What fills up a block, if the conversion that pads it was asked for. */
+  padFor(conversion: "sync" | "osync"): number | undefined {
+    if (!this.converts(conversion)) return undefined;
+    return this.operands.bytes.get("fillchar") ?? (this.converts("block") || this.converts("unblock") ? SPACE : 0);
   }
 
   /** count, skip or seek in bytes. */
@@ -70,6 +76,7 @@ class Settings {
       path,
       name: path ?? standard,
       flags: OPEN_FLAGS.filter((flag: OpenFlag): boolean => flags.includes(flag)),
+      trustsCache: true,
     };
   }
 }
@@ -119,13 +126,10 @@ function readingOf(settings: Settings, gather: boolean): Reading {
     fill,
     onPartial: countsReads && !fill && !gather ? "warn" : "ignore",
     onError: settings.converts("noerror") ? "skip" : "stop",
-    pad: !settings.converts("sync")
-      ? undefined
-      : settings.converts("block") || settings.converts("unblock")
-        ? SPACE
-        : 0,
+    pad: settings.padFor("sync"),
     stride: Number(settings.number("istride") ?? 1n),
     files: Number(settings.number("files") ?? 1n),
+    readsPastFilemark: true,
   };
 }
 
@@ -143,13 +147,15 @@ function writingOf(settings: Settings, gather: boolean): Writing {
     block: Number(obs),
     seek,
     gather,
+    pad: settings.padFor("osync"),
     stride: Number(settings.number("ostride") ?? 1n),
     create: settings.converts("excl") ? "must" : settings.converts("nocreat") ? "never" : "may",
     // A seek of less than a block keeps nothing of the output: one of dd's hazards.
     truncate: !truncates ? "never" : seek < obs ? "empty" : "start",
     holes: settings.converts("sparse") ? "seek" : "none",
     sync: settings.converts("fsync") ? "fsync" : settings.converts("fdatasync") ? "fdatasync" : "none",
-    rate: undefined,
+    reflink: false,
+    rate: Number(settings.number("speed") ?? 0n) || undefined,
     disks: false,
   };
 }
@@ -169,6 +175,7 @@ export function ddRequest(
   const gather =
     !operands.amounts.has("bs") ||
     stages.length > 0 ||
+    settings.converts("osync") ||
     (operands.lists.get("conv") ?? []).some((name): boolean => name.endsWith("block"));
   const status = operands.lists.get("status")?.at(-1);
   return {

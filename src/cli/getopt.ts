@@ -64,7 +64,8 @@ export class Given<Args extends ArgsDef, Name extends string = keyof Args & stri
     const expected = positionalsOf(this.table);
     const missing = expected[this.operands.length]?.value;
     const extra = expected.at(-1)?.value?.endsWith("...") ? undefined : this.operands[expected.length];
-    if (missing !== undefined) throw this.misuse(this.table.meta.name, `${missing.replace("...", "")} is missing`);
+    if (missing !== undefined && !missing.startsWith("["))
+      throw this.misuse(this.table.meta.name, `${missing.replace("...", "")} is missing`);
     if (extra !== undefined) throw this.misuse(extra, "unexpected operand");
     return this.operands;
   }

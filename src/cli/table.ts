@@ -3,7 +3,8 @@ import { type ArgDef, type ArgsDef, defineCommand } from "citty";
 
 export interface Table<Args extends ArgsDef = ArgsDef> {
   readonly meta: { readonly name: string; readonly description: string };
-  /** A key of one letter is a short option with no long form. A positional whose hint ends in `...` repeats. */
+  /** A key of one letter is a short option with no long form. A positional whose hint ends in `...` repeats,
+   * and one in brackets may be left out. */
   readonly args: Args;
   /** Pairs of a command line and what it does. */
   readonly examples: readonly (readonly [string, string])[];

@@ -48,6 +48,7 @@ export const COPY = defineTable({
     expect: { type: "string", valueHint: "ALG:HEX", description: "fail unless the stream has this digest" },
     verify: { type: "boolean", description: "read each output back from its medium" },
     sparse: { type: "boolean", description: "keep runs of zeros as holes" },
+    reflink: { type: "boolean", description: "share extents where possible, else copy" },
     direct: { type: "boolean", description: "bypass the page cache" },
     sync: { type: "boolean", description: "succeed only once the data is on the medium" },
     rate: { type: "string", valueHint: "SIZE", description: "write at most SIZE bytes a second" },
@@ -173,4 +174,10 @@ export const DD = defineTable({
   examples: [["dj dd if=a.img of=b.img bs=1M status=progress", "or call dj through a link named dd"]],
 });
 
-export const SUBCOMMANDS: readonly Table[] = [DEVICES, FLASH, BACKUP, WIPE, RESCUE, DD, COMPLETIONS];
+export const HELP_COMMAND = defineTable({
+  meta: { name: "help", description: "show the help of dj, or of one command" },
+  args: { command: { type: "positional", valueHint: "[COMMAND]", description: "the command to explain" }, ...HELP },
+  examples: [["dj help flash", "the same as dj flash --help"]],
+});
+
+export const SUBCOMMANDS: readonly Table[] = [DEVICES, FLASH, BACKUP, WIPE, RESCUE, DD, COMPLETIONS, HELP_COMMAND];

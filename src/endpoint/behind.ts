@@ -5,8 +5,8 @@
 import type { Address } from "../../ffi/memory.ts";
 import { callFailure, Failure } from "../failure.ts";
 import { allocateForDirectIo } from "../memory.ts";
-import { Feeder, noThread, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
-import { spawn } from "../thread/spawn.ts";
+import { Feeder, planRing, Ring, type RingPlan } from "../thread/ring.ts";
+import { noThread, spawn } from "../thread/spawn.ts";
 import { MiB } from "../units.ts";
 import { NEVER_INTERRUPTED, type Patience, type Port } from "./port.ts";
 import { type Outlet, PLAIN_SINK, Sink } from "./sink.ts";
@@ -27,22 +27,21 @@ const SLOT: number = 4 * MiB;
 
 /** A slot holds so many bytes to write or, if its number is negative, so many to skip. */
 export function serveWriteBehind({ ring: plan, port, progress }: WriteBehindJob): void {
-  serve(plan, (ring: Ring): void => {
-    const sink = new Sink(port, { ...PLAIN_SINK, syncs: port.alignment === 0 }, NEVER_INTERRUPTED);
-    for (;;) {
-      const length = ring.take();
-      try {
-        const stopped = Atomics.load(progress, ERRNO) !== 0n || Atomics.load(progress, CANCELLED) !== 0n;
-        if (!stopped && length < 0) sink.skip(-length);
-        else if (!stopped) sink.write(ring.front(), length);
-      } catch (thrown) {
-        if (!(thrown instanceof Failure) || thrown.detail.errno === undefined) throw thrown;
-        Atomics.store(progress, ERRNO, BigInt(thrown.detail.errno));
-      }
-      Atomics.store(progress, WRITTEN, BigInt(sink.written()));
-      ring.release();
+  const ring = new Ring(plan, undefined);
+  const sink = new Sink(port, { ...PLAIN_SINK, syncs: port.alignment === 0 }, NEVER_INTERRUPTED);
+  for (;;) {
+    const length = ring.take();
+    try {
+      const stopped = Atomics.load(progress, ERRNO) !== 0n || Atomics.load(progress, CANCELLED) !== 0n;
+      if (!stopped && length < 0) sink.skip(-length);
+      else if (!stopped) sink.write(ring.front(), length);
+    } catch (thrown) {
+      if (!(thrown instanceof Failure) || thrown.detail.errno === undefined) throw thrown;
+      Atomics.store(progress, ERRNO, BigInt(thrown.detail.errno));
     }
-  });
+    Atomics.store(progress, WRITTEN, BigInt(sink.written()));
+    ring.release();
+  }
 }
 
 export class WriteBehind implements Outlet {

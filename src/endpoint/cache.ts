@@ -1,4 +1,4 @@
-/** dd's `nocache`: keeping a copy out of the page cache. */
+/** Keeping the page cache out of a copy, and a copy out of the page cache. */
 import { dropCache } from "../../ffi/io.ts";
 import { callFailure } from "../failure.ts";
 import { MiB, roundDown } from "../units.ts";
@@ -15,9 +15,13 @@ export function dropBehind(fd: number, origin: bigint, moved: number, latest: nu
   dropCache(fd, origin + BigInt(from), BigInt(moved - from));
 }
 
-/** Drops what a run has covered, or everything after `origin` if `length` is 0. Only that request can fail. */
-export function dropAll(port: Port, origin: bigint, length: number, mustSucceed: boolean): void {
-  if (!port.flags.includes("nocache")) return;
-  const result = dropCache(port.fd, origin, BigInt(length));
-  if (result < 0 && mustSucceed) throw callFailure("dropCache", port.name, result);
+/** Drops all that is cached of a file or disk, so that the next read has to come from the medium. */
+export function forgetCache(port: Port): void {
+  const result = dropCache(port.fd, 0n, 0n);
+  if (result < 0) throw callFailure("dropCache", port.name, result);
+}
+
+/** Drops what a run has covered, and all after it if `toTheEnd`. This is advice, which dd does not check either. */
+export function dropCopied(port: Port, origin: bigint, length: number, toTheEnd: boolean): void {
+  if (toTheEnd || length > 0) dropCache(port.fd, origin, toTheEnd ? 0n : BigInt(length));
 }

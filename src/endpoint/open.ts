@@ -4,6 +4,7 @@ import { fstat, open, type Stat, stat } from "../../ffi/files.ts";
 import { ftruncate, getFlags, setFlags } from "../../ffi/io.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import type { End, OpenFlag, Writing } from "../plan.ts";
+import { forgetCache } from "./cache.ts";
 import {
   canHang,
   isStorage,
@@ -53,7 +54,8 @@ function inherit(end: End, fd: number, watch: Patience): Port {
   const port = probe(end, fd, false);
   const wanted = bitsOf(end) & ~(C.O_NOCTTY | C.O_NOFOLLOW);
   if (wanted & C.O_DIRECTORY && port.stat.type !== C.S_IFDIR) throw callFailure("flags", end.name, -C.ENOTDIR);
-  const result = wanted === 0 ? 0 : setFlags(fd, getFlags(fd) | (wanted & ~C.O_DIRECTORY));
+  const flags = wanted === 0 ? 0 : getFlags(fd);
+  const result = wanted === 0 || flags < 0 ? flags : setFlags(fd, flags | (wanted & ~C.O_DIRECTORY));
   if (result < 0) throw callFailure("flags", end.name, result);
   return ready(port, watch);
 }
@@ -80,8 +82,13 @@ export function mustOpen(end: End, flags: number, watch: Patience, mode?: number
   return port;
 }
 
+/** A disk is read directly: its page cache is not that of its partitions, and may be older than the medium. */
 export function openInput(end: End, watch: Patience): Port {
-  return end.path === undefined ? inherit(end, STDIN, watch) : mustOpen(end, C.O_RDONLY, watch);
+  const port = end.path === undefined ? inherit(end, STDIN, watch) : mustOpen(end, C.O_RDONLY, watch);
+  if (port.kind !== "disk" || end.trustsCache) return port;
+  const direct = withDirectIo(port);
+  if (direct.alignment === 0) forgetCache(port);
+  return direct;
 }
 
 /** Opens an input that has to have a size. It is looked at first, since opening a FIFO would block. */

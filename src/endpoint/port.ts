@@ -105,40 +105,57 @@ export function sameFile(a: Stat, b: Stat): boolean {
 }
 
 export function appends(fd: number): boolean {
-  return (getFlags(fd) & C.O_APPEND) !== 0;
+  const flags = getFlags(fd);
+  if (flags < 0) throw callFailure("flags", `descriptor ${fd}`, flags);
+  return (flags & C.O_APPEND) !== 0;
 }
 
-/** Where the descriptor stands; 0 on a stream. */
+/** Where the descriptor stands; 0 on a stream. Character devices refuse the question with all manner of errors. */
 export function offsetOf(fd: number): bigint {
   const offset = lseek(fd, 0n, C.SEEK_CUR);
-  return offset < 0n ? 0n : offset;
+  if (offset >= 0n || offset === BigInt(-C.ESPIPE)) return offset < 0n ? 0n : offset;
+  const found = fstat(fd);
+  if (typeof found !== "number" && !isStorage(kindOf(found))) return 0n;
+  throw callFailure("seek", `descriptor ${fd}`, Number(offset));
 }
 
 /** Where the next write will land. */
 export function writeOffsetOf(port: Port): bigint {
-  const now = port.kind === "file" && appends(port.fd) ? fstat(port.fd) : undefined;
-  return typeof now === "object" ? now.size : offsetOf(port.fd);
+  if (port.kind !== "file" || !appends(port.fd)) return offsetOf(port.fd);
+  const now = fstat(port.fd);
+  if (typeof now === "number") throw callFailure("stat", port.name, now);
+  return now.size;
 }
 
-export function switchDirect(fd: number, on: boolean): boolean {
+/** 0, or minus errno. */
+export function switchDirect(fd: number, on: boolean): number {
   const flags = getFlags(fd);
-  return flags >= 0 && setFlags(fd, on ? flags | C.O_DIRECT : flags & ~C.O_DIRECT) >= 0;
+  return flags < 0 ? flags : setFlags(fd, on ? flags | C.O_DIRECT : flags & ~C.O_DIRECT);
+}
+
+/** Makes one call with direct I/O on or off, and then turns it the other way again. */
+export function switched(port: Port, direct: boolean, call: () => number): number {
+  const before = switchDirect(port.fd, direct);
+  if (before < 0) return before;
+  const result = call();
+  const after = switchDirect(port.fd, !direct);
+  if (after < 0) throw callFailure("flags", port.name, after);
+  return result;
 }
 
 /** The port with direct I/O on, or as it was where there is none. On a pipe the flag would mean packet mode. */
 export function withDirectIo(port: Port): Port {
-  if (!isStorage(port.kind) || !switchDirect(port.fd, true)) return port;
-  if (port.path === undefined) switchDirect(port.fd, false);
-  return { ...port, alignment: Math.max(PAGE, port.kind === "disk" ? sectorSize(port.fd) : 0) };
+  if (!isStorage(port.kind) || port.alignment > 0) return port;
+  const result = port.path === undefined ? switched(port, true, () => 0) : switchDirect(port.fd, true);
+  if (result === -C.EINVAL) return port;
+  const sector = result >= 0 && port.kind === "disk" ? sectorSize(port.fd) : result;
+  if (sector < 0) throw callFailure("flags", port.name, sector);
+  return { ...port, alignment: Math.max(PAGE, sector) };
 }
 
 /** An inherited descriptor shares its flags with the caller, so it is direct only for the length of each call. */
 export function directly(port: Port, call: () => number): number {
-  if (port.path !== undefined) return call();
-  switchDirect(port.fd, true);
-  const result = call();
-  switchDirect(port.fd, false);
-  return result;
+  return port.path === undefined ? switched(port, true, call) : call();
 }
 
 /** Waits out EINTR and, if `patient`, EAGAIN. True when the call that gave `result` should be made again. */

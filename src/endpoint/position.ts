@@ -88,10 +88,10 @@ function skipRecords(source: Source, plan: Plan, scratch: Scratch, watch: Watch)
   if (seekBy(port, skip, "skip")) return port.stat.type !== S_IFREG || source.origin + skip <= port.stat.size;
   for (let left = skip; left > 0n; left -= BigInt(block)) {
     const length = minOffset(left, BigInt(block));
-    const more = fill
-      ? consume(source, length, scratch, watch)
-      : mustRead(source, scratch.at, Number(length), watch) > 0;
-    if (!more) break;
+    const before = source.taken;
+    if (fill) consume(source, length, scratch, watch);
+    else mustRead(source, scratch.at, Number(length), watch);
+    if (source.taken === before) break;
   }
   return BigInt(source.taken) === skip;
 }

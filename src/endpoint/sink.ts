@@ -6,8 +6,17 @@ import { type Address, copyMemory } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
 import { allocateForDirectIo } from "../memory.ts";
 import { MAX_OFFSET, MiB, roundDown } from "../units.ts";
-import { dropBehind } from "./cache.ts";
-import { directly, isStorage, type Patience, type Port, switchDirect, waitOut, writeOffsetOf } from "./port.ts";
+import { dropBehind, forgetCache } from "./cache.ts";
+import {
+  directly,
+  isStorage,
+  type Patience,
+  type Port,
+  switchDirect,
+  switched,
+  waitOut,
+  writeOffsetOf,
+} from "./port.ts";
 import { PROMPT_CALL } from "./source.ts";
 
 /** Where bytes go. One that writes on another thread has `accepted` more than it has `written`, until it settles. */
@@ -43,6 +52,8 @@ export class Sink implements Outlet {
   /** The offset at which the copy starts, and how far past it the descriptor stands. */
   origin: bigint;
   offset = 0;
+  /** Under dd's `oflag=direct`, a short write has had to go through the page cache. */
+  leftDirectIo = false;
   private count = 0;
   private reserved = 0;
   private unflushed = 0;
@@ -63,6 +74,8 @@ export class Sink implements Outlet {
     this.patient = !port.flags.includes("nonblock");
     this.dropsCache = port.flags.includes("nocache");
     this.directUntilShort = port.flags.includes("direct");
+    // The kernel completes a part of a page from its cache, and would write stale neighbours back with it.
+    if (port.kind === "disk" && !port.trustsCache) forgetCache(port);
   }
 
   accepted(): number {
@@ -94,7 +107,7 @@ export class Sink implements Outlet {
 
   write(at: Address, length: number): void {
     const { fd, alignment, name } = this.port;
-    if (this.directUntilShort && length < this.options.block) this.directUntilShort = !switchDirect(fd, false);
+    if (this.directUntilShort && length < this.options.block) this.leaveDirectIo();
     for (let done = 0; done < length; ) {
       const asked = Math.min(length - done, this.callLimit);
       this.watch.beforeCall(fd, C.POLLOUT, asked);
@@ -132,7 +145,17 @@ export class Sink implements Outlet {
   /** Gives back what a copy that fell short had reserved. Cutting a file at its own length does that. */
   release(): void {
     const now = this.reserved > this.offset ? fstat(this.port.fd) : undefined;
-    if (typeof now === "object" && now.size === this.position()) ftruncate(this.port.fd, now.size);
+    const result =
+      typeof now === "object" && now.size === this.position() ? ftruncate(this.port.fd, now.size) : now;
+    if (typeof result === "number" && result < 0)
+      throw callFailure("truncate", this.port.name, result, this.position());
+  }
+
+  private leaveDirectIo(): void {
+    const result = switchDirect(this.port.fd, false);
+    if (result < 0) throw callFailure("flags", this.port.name, result);
+    this.directUntilShort = false;
+    this.leftDirectIo = true;
   }
 
   private reserve(): void {
@@ -168,9 +191,7 @@ export class Sink implements Outlet {
   }
 
   private writeCached(at: Address, length: number): number {
-    switchDirect(this.port.fd, false);
-    const result = write(this.port.fd, at, length);
-    switchDirect(this.port.fd, this.port.path !== undefined);
-    return result;
+    const call = (): number => write(this.port.fd, at, length);
+    return this.port.path === undefined ? call() : switched(this.port, false, call);
   }
 }

@@ -1,6 +1,8 @@
 /** Reading: what counts as one read, and where the input stands. */
-import { EINVAL, ENXIO, POLLIN, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
-import { CALL_LIMIT, lseek, pread, read } from "../../ffi/io.ts";
+import { EINVAL, ENXIO, POLLIN, S_IFSOCK, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
+import { fstat } from "../../ffi/files.ts";
+import { CALL_LIMIT, lseek, poll, pread, read } from "../../ffi/io.ts";
+import { bytesWaiting } from "../../ffi/ioctl.ts";
 import { type Address, copyMemory } from "../../ffi/memory.ts";
 import { callFailure } from "../failure.ts";
 import { allocateForDirectIo } from "../memory.ts";
@@ -45,7 +47,7 @@ export function readAt(port: Port, at: Address, length: number, offset: bigint, 
     if (got > 0) copyMemory(at, bounce + head, got);
   }
   // Some file systems accept O_DIRECT and then refuse the read, or want a coarser alignment.
-  return got === -EINVAL && port.kind === "file" && switchDirect(fd, false) ? plain() : got;
+  return got === -EINVAL && port.kind === "file" && switchDirect(fd, false) === 0 ? plain() : got;
 }
 
 export class Source {
@@ -56,6 +58,8 @@ export class Source {
   shortRead = 0;
   /** A large read that failed, as minus errno, for a notice if the same bytes then read in smaller pieces. */
   stumble = 0;
+  /** The latest read found the end of the input. */
+  ended = false;
   /** An error that ended a read after it had got some bytes. The next read gives it. */
   private nextError = 0;
   private warns: boolean;
@@ -85,6 +89,20 @@ export class Source {
     return this.port.size === undefined ? 0 : Math.max(0, Number(this.port.size - this.position()));
   }
 
+  /**
+   * False only if nothing is left for certain. A pipe or socket that polls as ready and holds nothing has lost its
+   * writer; one that has just written its last bytes gets so many milliseconds to leave.
+   */
+  mayHoldMore(milliseconds: number): boolean {
+    const { fd, kind, stat } = this.port;
+    if (this.ended || kind === "null") return false;
+    if (kind === "pipe" || stat.type === S_IFSOCK)
+      return poll(fd, POLLIN, milliseconds) !== 1 || bytesWaiting(fd) !== 0;
+    const now = kind === "file" ? fstat(fd) : undefined;
+    const size = typeof now === "object" ? now.size : this.port.size;
+    return size === undefined || this.position() < size;
+  }
+
   /** Makes the present offset the start of the copy. */
   restart(): void {
     this.origin = offsetOf(this.port.fd);
@@ -110,6 +128,7 @@ export class Source {
   read(at: Address, length: number): number {
     let got = this.readOnce(at, length);
     if (got <= 0 && this.plan.reading.onError === "retry") got = this.readAgain(at, length, got);
+    this.ended = got === 0;
     if (this.warns) this.warnAfterShortRead(got, length);
     return got;
   }

@@ -108,7 +108,8 @@ export function startBulk(flow: Flow, unwanted: () => number): () => boolean {
   const eligible = isStorage(kind) || isEndless(kind) || drains;
   if (plan.perBlock || plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
     return (): boolean => false;
-  if (isStorage(kind) && onItself.length === 0 && source.remaining() > CHUNK && allowsShortcut(plan))
+  const worthIt = source.remaining() > CHUNK || plan.writing.reflink;
+  if (isStorage(kind) && source.port.alignment === 0 && onItself.length === 0 && worthIt && allowsShortcut(plan))
     takeShortcut(flow);
   const jump = jumper(flow, unwanted);
   const chunk = chunker(flow);

@@ -1,9 +1,12 @@
 /** The plain loop of one read per block. It defines what a copy does; the fast paths only get there sooner. */
 import { ESPIPE } from "../../ffi/constants.ts";
+import { fillMemory } from "../../ffi/memory.ts";
 import { isStorage } from "../endpoint/port.ts";
 import { consume } from "../endpoint/position.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import type { Flow } from "./flow.ts";
+
+const WRITER_LEAVES_MS = 50;
 
 /** `inBulk` may move some whole blocks at once, and says whether it did anything. */
 export function copyRecords(flow: Flow, inBulk: () => boolean): void {
@@ -11,8 +14,11 @@ export function copyRecords(flow: Flow, inBulk: () => boolean): void {
   let endsLeft = reading.files;
   let lastPartial = 0;
   for (let wanted = flow.nextLength(); wanted > 0 && endsLeft > 0; wanted = flow.nextLength()) {
-    flow.watch.checkpoint();
+    flow.watch.betweenRecords();
     if (inBulk()) continue;
+    // A direct read that fails may still have filled some sectors. Padding first keeps them.
+    if (reading.onError === "skip" && reading.pad !== undefined)
+      fillMemory(flow.buffer.at, reading.pad, reading.block);
     const result = readBlock(flow, wanted);
     if (result < 0) {
       const failure = callFailure("read", flow.source.port.name, result);
@@ -22,13 +28,14 @@ export function copyRecords(flow: Flow, inBulk: () => boolean): void {
     }
     const length = flow.filled;
     flow.filled = 0;
-    if (result === 0) endsLeft--;
+    if (result === 0 && (length === 0 || !reading.readsPastFilemark)) endsLeft--;
     if (length === 0) continue;
     lastPartial = length < reading.block ? length : 0;
     if (lastPartial === 0) flow.passBlocks(flow.buffer.at, 1);
     else if (!passPartialBlock(flow, length)) return;
     if (reading.stride > 1 && result > 0) passOverStride(flow);
   }
+  if (endsLeft > 0) flow.watch.betweenRecords();
 }
 
 /** Reads into the buffer, once or until the block is full. Gives the last read's result. */
@@ -51,7 +58,9 @@ function passPartialBlock(flow: Flow, length: number): boolean {
   if (onPartial !== "stop") return true;
   if (isStorage(source.port.kind) && source.remaining() === 0) return false;
   if (isStorage(source.port.kind)) checkStopIsEnd(flow);
-  else watch.notice({ kind: "streamMayHoldMore" });
+  else if (source.mayHoldMore(flow.plan.reading.limit ? 0 : WRITER_LEAVES_MS)) {
+    watch.notice({ kind: "streamMayHoldMore", toDisk: flow.writer.lanes.some(({ port }) => port.kind === "disk") });
+  }
   return false;
 }
 
@@ -67,7 +76,7 @@ function checkStopIsEnd({ source, buffer, plan, watch }: Flow): void {
 
 /**
  * dd's `noerror`. After a partial block, the error belongs to the rest of that block. Otherwise the block counts as
- * empty, and is padded up from whatever was read of it if padding was asked for.
+ * empty, and goes out as the failed read left it if padding was asked for.
  */
 function stepOverBadBlock(flow: Flow, failure: Failure, lastPartial: number): void {
   const { block, pad } = flow.plan.reading;
@@ -78,7 +87,7 @@ function stepOverBadBlock(flow: Flow, failure: Failure, lastPartial: number): vo
   if (result < 0 && result !== -ESPIPE) throw callFailure("seek", flow.source.port.name, result);
   if (pad === undefined || lastPartial > 0) return;
   flow.countPartial(0);
-  flow.passPartial(filled, pad);
+  flow.passPartial(block, undefined);
 }
 
 function passOverStride(flow: Flow): void {

@@ -7,7 +7,7 @@ import type { Address } from "../../ffi/memory.ts";
 import { allocate } from "../memory.ts";
 import type { StagePlan } from "../plan.ts";
 import { inPlaceConverter } from "../stage/convert.ts";
-import { spawn } from "../thread/spawn.ts";
+import { requireThreadsAlive, spawn } from "../thread/spawn.ts";
 import { KiB } from "../units.ts";
 
 export interface RelayJob {
@@ -34,6 +34,7 @@ const STOP = 3;
 
 /** About a millisecond. A turn usually comes sooner than that, and waking a thread that slept holds up both. */
 const SPINS = 4000;
+const WAIT_MS = 50;
 
 /** The counters are 32 bits wide. */
 export const LONGEST_RELAY: number = CHUNK * 2 ** 30;
@@ -48,7 +49,7 @@ function runner(job: RelayJob, buffer: Address): () => boolean {
       const turn = Atomics.load(state, TURN);
       if (turn === chunk || turn < 0) return turn === chunk;
       if (spins < SPINS) yieldCore();
-      else Atomics.wait(state, TURN, turn);
+      else if (Atomics.wait(state, TURN, turn, WAIT_MS) === "timed-out") requireThreadsAlive();
     }
   };
 

@@ -1,10 +1,11 @@
 /**
- * Ways to move the long, regular body of a file or disk past the record loop: shared extents and server-side copies,
- * pages lent to a pipe, and two threads. Each stops at the first refusal or error, and leaves that for the loop.
+ * Ways to move the long, regular body of a file or disk past the record loop: shared extents, pages lent to a
+ * pipe, two threads, and the kernel's own loop. Each stops at the first refusal or error, and leaves that for the loop.
  */
 import { EXT4_SUPER_MAGIC, POLLOUT, TMPFS_MAGIC } from "../../ffi/constants.ts";
-import { copyFileRange, getPipeSize, splice } from "../../ffi/io.ts";
+import { copyFileRange, getPipeSize, sendfile, splice } from "../../ffi/io.ts";
 import { canHang, isLostWrite, waitOut } from "../endpoint/port.ts";
+import { PROMPT_CALL } from "../endpoint/source.ts";
 import { convertsInPlace } from "../stage/convert.ts";
 import { cores } from "../thread/spawn.ts";
 import { MiB, roundDown } from "../units.ts";
@@ -35,15 +36,24 @@ function inKernel({ watch }: Flow, lane: Lane, call: (moved: number) => number):
   };
 }
 
-const byCopyFileRange: Shortcut = (flow, lane, length): Relay | undefined => {
-  const { port: from } = flow.source;
-  const { port: to } = lane;
-  if (from.kind !== "file" || to.kind !== "file" || flow.plan.stages.length > 0) return undefined;
-  // These two share no extents, and there two threads beat the kernel's own copy loop.
-  const sharesNothing = to.fileSystem === EXT4_SUPER_MAGIC || to.fileSystem === TMPFS_MAGIC;
-  if (sharesNothing && length >= WORTH_A_THREAD && cores() > 1) return undefined;
-  return inKernel(flow, lane, (moved: number): number =>
-    copyFileRange(from.fd, to.fd, Math.min(STEP, length - moved)),
+function isFileToFile({ source, plan }: Flow, lane: Lane): boolean {
+  return source.port.kind === "file" && lane.port.kind === "file" && plan.stages.length === 0;
+}
+
+/** This call may share extents or leave the copy to a server. Then no byte is read, and none is written in place. */
+const byCopyFileRange: Shortcut = (flow, lane, length) => {
+  const sharesNothing = lane.port.fileSystem === EXT4_SUPER_MAGIC || lane.port.fileSystem === TMPFS_MAGIC;
+  if (!flow.plan.writing.reflink || sharesNothing || !isFileToFile(flow, lane)) return undefined;
+  return inKernel(flow, lane, (moved) =>
+    copyFileRange(flow.source.port.fd, lane.port.fd, Math.min(STEP, length - moved)),
+  );
+};
+
+/** Always reads and writes, from one page cache straight into the other. */
+const bySendfile: Shortcut = (flow, lane, length) => {
+  if (!isFileToFile(flow, lane)) return undefined;
+  return inKernel(flow, lane, (moved) =>
+    sendfile(flow.source.port.fd, lane.port.fd, Math.min(PROMPT_CALL, length - moved)),
   );
 };
 
@@ -113,7 +123,7 @@ export function takeShortcut(flow: Flow): void {
   const blocks = Math.min(Math.floor(flow.source.remaining() / block), flow.blocksLeft());
   // What the plain loop would still be holding must not be out yet, or a notice would count it.
   const length = roundDown(blocks * block, periodOf(flow.plan));
-  for (const shortcut of [byCopyFileRange, bySplice, byRelay]) {
+  for (const shortcut of [byCopyFileRange, bySplice, byRelay, bySendfile]) {
     const relay = lane.written() === 0 && length > 0 ? shortcut(flow, lane, length) : undefined;
     if (relay) follow(flow, lane, relay);
   }

@@ -1,6 +1,6 @@
 /** A whole copy, from open ends to closed ones. */
 import type { Address } from "../../ffi/memory.ts";
-import { dropAll } from "../endpoint/cache.ts";
+import { dropCopied, forgetCache } from "../endpoint/cache.ts";
 import { closePort, rescanPartitions, setLength, syncOutput } from "../endpoint/finish.ts";
 import type { Port } from "../endpoint/port.ts";
 import { skipInput } from "../endpoint/position.ts";
@@ -79,9 +79,10 @@ function copy(flow: Flow, unwanted: () => number): boolean {
   const early = failureOf((): void => readAll(flow, unwanted));
   if (early) watch.fail(early);
   const late = failureOf((): void => {
-    if (writer.broken || early?.status === Status.data) return;
+    if (writer.broken || (early && early.status !== Status.io)) return;
     salvage(flow);
     stages.drain();
+    writer.pad();
   });
   // That the data is incomplete is no news after a failed read.
   if (late && !(early && late.status === Status.data)) watch.fail(late);
@@ -135,12 +136,28 @@ function readBack(
   });
 }
 
+/** dd's `nocache`. With nothing to copy, it asks for the whole file, and only that request can fail. */
+function dropCaches({ plan, source, writer, watch }: Flow): void {
+  const drop = (port: Port, origin: bigint, length: number, toTheEnd: boolean): void => {
+    if (limitBytes(plan.reading) === 0n) forgetCache(port);
+    else dropCopied(port, origin, length, toTheEnd);
+  };
+  if (source.port.flags.includes("nocache"))
+    attempt(watch, () => drop(source.port, source.origin, source.taken, source.ended));
+  eachWorking(writer.lanes, watch, ({ port, sink }) => {
+    const atItsEnd =
+      sink.leftDirectIo || (source.ended && (plan.writing.truncate !== "never" || port.path === undefined));
+    if (port.flags.includes("nocache") || sink.leftDirectIo) drop(port, sink.origin, sink.offset, atItsEnd);
+  });
+}
+
 /** Syncs, verifies, cuts and closes. Only a `whole` stream is verified, or may cut an output. */
 function finish(flow: Flow, ends: Ends, ledger: Ledger | undefined, whole: boolean): void {
   const { plan, source, watch } = flow;
   const { lanes } = flow.writer;
   const { truncate, disks } = plan.writing;
-  const sync = plan.writing.sync === "none" && ledger ? "fsync" : plan.writing.sync;
+  const needsSync = ledger !== undefined || lanes.some(({ sink }) => sink.leftDirectIo);
+  const sync = plan.writing.sync === "none" && needsSync ? "fsync" : plan.writing.sync;
   const flush = (): void => {
     if (sync === "none") return;
     watch.enter("flush", -1);
@@ -154,11 +171,7 @@ function finish(flow: Flow, ends: Ends, ledger: Ledger | undefined, whole: boole
   if (cuts) eachWorking(lanes, watch, (lane: Lane): void => setLength(lane.port, lane.sink.position(), watch));
   if (cuts) flush();
 
-  const limit = limitBytes(plan.reading);
-  attempt(watch, (): void => dropAll(source.port, source.origin, limit ? source.taken : 0, limit === 0n));
-  eachWorking(lanes, watch, ({ port, sink }: Lane): void =>
-    dropAll(port, sink.origin, limit ? sink.offset : 0, limit === 0n),
-  );
+  dropCaches(flow);
   for (const lane of lanes) {
     if (disks && lane.ok) rescanPartitions(lane.port, watch);
     lane.ok = attempt(watch, (): void => closePort(lane.port, "closeOutput")) && lane.ok;
@@ -196,10 +209,11 @@ export function transfer(plan: Plan, ends: Ends, watch: Watch): Result {
     if (thrown instanceof Interrupted) abandon(flow);
     throw thrown;
   }
+  const inputMayHoldMore = flow.source.mayHoldMore(0);
   finish(flow, ends, witness.ledger, whole);
   const outputs = lanes.map((lane: Lane): Delivery => {
     const { name, path } = lane.port;
     return { name, path, bytes: lane.lead + lane.written(), ok: lane.ok && whole, verified: lane.verified };
   });
-  return { outputs, digests: digests.slice(0, plan.checks.hashes.length) };
+  return { outputs, digests: digests.slice(0, plan.checks.hashes.length), inputMayHoldMore };
 }

@@ -84,6 +84,16 @@ export class Writer {
     this.taken += length;
   }
 
+  /** Fills up the last block, if the plan says so. */
+  pad(): void {
+    const { block, pad } = this.plan.writing;
+    const held = this.taken % block;
+    if (pad === undefined || held === 0) return;
+    fillMemory(this.hold + held, pad, block - held);
+    this.sendGathered(this.hold, block, this.taken - held);
+    this.taken += block - held;
+  }
+
   /** Sends what is held. */
   flush(): void {
     const held = this.plan.writing.gather ? this.taken % this.period : 0;

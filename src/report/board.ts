@@ -14,11 +14,13 @@ export const SHOWN = 5;
 const HAS_PICTURE = 6;
 /** The main thread has said all it had to say. */
 export const FINISHED = 7;
+/** The main thread has drawn progress since the watcher last looked. */
+export const FRESH = 8;
 
 export const MAIN_THREAD = 1;
 export const WATCHER = 2;
 
-const FLAG_BYTES = 32;
+const FLAG_BYTES = 40;
 const NUMBERS = 15;
 const SKIPPED_AT: number = FLAG_BYTES + 8 * NUMBERS;
 const CELLS_AT: number = SKIPPED_AT + 8;

@@ -39,8 +39,6 @@ export interface Dialect {
   status(failures: readonly Failure[]): number;
 }
 
-export const SIGNAL_NAMES: Readonly<Record<number, string>> = { 1: "SIGHUP", 2: "SIGINT", 15: "SIGTERM" };
-
 export function bytesRead(tally: Tally): bigint {
   return tally.skipped + BigInt(tally.bytesIn);
 }

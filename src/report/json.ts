@@ -10,11 +10,11 @@ import {
   messageOf,
   noticeText,
   type Outcome,
-  SIGNAL_NAMES,
   type Statement,
   secondsSince,
 } from "./dialect.ts";
 import { fractionDone, secondsLeft } from "./progress.ts";
+import { signalName } from "./signals.ts";
 
 /** `JSON.rawJSON` is in Bun and not yet in TypeScript's library. */
 interface RawJson {
@@ -59,17 +59,18 @@ function progress(moment: Moment): object {
 
 function done({ tally, failures, signal, result, summary }: Outcome): object {
   const [failure] = failures;
-  const stopped = signal === 0 ? null : `interrupted by ${SIGNAL_NAMES[signal]}`;
+  const stopped = signal === 0 ? null : `interrupted by ${signalName(signal)}`;
   return {
     event: "done",
     ok: failure === undefined && signal === 0,
     ...counts(tally),
     status: signal === 0 ? firstStatus(failures) : 128 + signal,
-    signal: SIGNAL_NAMES[signal],
+    signal: signal === 0 ? null : signalName(signal),
     digests: Object.fromEntries(
       (result?.digests ?? []).map(({ algorithm, hex }: Digest): string[] => [algorithm, hex]),
     ),
     outputs: (result?.outputs ?? []).map(({ path: _path, ...delivery }: Delivery): object => delivery),
+    inputMayHoldMore: result?.inputMayHoldMore,
     ...summary?.fields,
     error: failure ? messageOf(failure) : stopped,
   };

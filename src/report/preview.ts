@@ -32,6 +32,7 @@ function steps({ reading, stages, selection, writing, checks }: Plan): string[] 
     [reading.pad !== undefined, "pad partial blocks"],
     [selection !== undefined, `write only ${selection?.ranges.length} range(s) of that`],
     [writing.holes !== "none" && !writing.disks, "keep zeros as holes"],
+    [writing.reflink, "share extents where possible"],
     [checks.hashes.length > 0, `hash with ${checks.hashes.join(", ")}`],
     [checks.expect !== undefined, `compare the ${checks.expect?.algorithm}`],
     [writing.sync !== "none", "sync"],

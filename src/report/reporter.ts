@@ -1,8 +1,10 @@
 /** The one reporter: hears what happens during a run, says it in the run's dialect, and picks the exit status. */
+
 import { PIPE_BUF, POLLOUT, SIGUSR1 } from "../../ffi/constants.ts";
+import { exitOnCrash } from "../../ffi/crash.ts";
 import { unlink } from "../../ffi/files.ts";
-import { poll, sleep } from "../../ffi/io.ts";
-import { blockSignals, ignoreSignal, unblockSignals } from "../../ffi/signals.ts";
+import { hasMemoryLimit, poll, sleep } from "../../ffi/io.ts";
+import { awaitSignal, blockOnly, ignoreSignal, unblockSignals } from "../../ffi/signals.ts";
 import { Failure, Interrupted, Status } from "../failure.ts";
 import type { Voice } from "../plan.ts";
 import {
@@ -14,9 +16,9 @@ import {
   type Tally,
   type Watch,
 } from "../tally.ts";
-import { spawn } from "../thread/spawn.ts";
+import { requireThreadsAlive, spawn, throwIfThreadFailed } from "../thread/spawn.ts";
 import { KiB, now } from "../units.ts";
-import { Board, FINISHED, MAIN_THREAD, STOP } from "./board.ts";
+import { Board, FINISHED, FRESH, MAIN_THREAD, STOP } from "./board.ts";
 import { type Moment, type Statement, secondsSince } from "./dialect.ts";
 import { Screen } from "./screen.ts";
 import { signalsToAnswer } from "./signals.ts";
@@ -29,6 +31,8 @@ const SHORT_RUN_BYTES: number = 1024 * KiB;
 
 /** Within the time that the watcher gives the main thread to stop. */
 const LAST_WRITES_MS = 120;
+
+const DD_PROGRESS_MS = 1000;
 
 export interface Exit {
   readonly status: number;
@@ -47,13 +51,19 @@ export class Reporter implements Watch {
   private signals: readonly number[] = [];
   private discard: readonly string[] = [];
   private watched = false;
+  private pollsSignals = false;
   private lenientUntil = 0;
   private checkpoints = 0;
   private calls = 0;
   private bytes = 0;
+  private readonly drawsAfterRecords: boolean;
+  private drawnAt = 0;
+  /** How the latest phase that has figures to show ended. */
+  private lastMeasured: Moment | undefined;
 
   constructor(readonly voice: Voice) {
     this.screen = new Screen(voice, this.board, false);
+    this.drawsAfterRecords = voice.progress && voice.style === "dd";
   }
 
   /**
@@ -61,9 +71,10 @@ export class Reporter implements Watch {
    * later one inherits the mask. `discard` names temporary files that must not outlive the run.
    */
   holdSignals(discard: readonly string[] = []): void {
-    this.signals = signalsToAnswer(this.voice);
+    this.signals = signalsToAnswer(this.voice, discard.length > 0);
     this.discard = discard;
-    blockSignals(this.signals);
+    // Whatever else was inherited as blocked is not: dj and its runtime wake their own threads with signals.
+    blockOnly(this.signals);
     if (this.voice.progress) this.mayBlock();
   }
 
@@ -72,8 +83,14 @@ export class Reporter implements Watch {
     this.watched = true;
     this.publish();
     const { voice, signals, discard } = this;
+    // Under a limit, lack of memory is what makes the runtime abort.
+    if (hasMemoryLimit()) exitOnCrash(voice.style === "dd" ? 1 : Status.system, "out of memory", discard);
+    else if (discard.length > 0) exitOnCrash(Status.bug, "internal error: crashed", discard);
     const job: WatchJob = { kind: "watch", board: this.board.memory, voice, signals, discard };
-    if (!spawn(job)) this.releaseSignals();
+    if (spawn(job)) return;
+    // Without a watcher, signals simply kill, unless that would leave files behind.
+    if (discard.length === 0) this.releaseSignals();
+    else this.pollsSignals = true;
   }
 
   beforeCall(fd: number, events: number, length: number): void {
@@ -87,7 +104,18 @@ export class Reporter implements Watch {
   checkpoint(): void {
     // Stepping over holes or decompressing can go on for long without a read or a write.
     if (!this.watched && ++this.checkpoints > 4 * SHORT_RUN_CALLS) this.mayBlock();
+    const signal = this.pollsSignals ? awaitSignal(this.signals, 0) : 0;
+    if (signal > 0 && signal !== SIGUSR1) Atomics.store(this.board.flags, STOP, signal);
     if (Atomics.load(this.board.flags, STOP) !== 0 && now() > this.lenientUntil) throw new Interrupted();
+    throwIfThreadFailed();
+  }
+
+  betweenRecords(): void {
+    this.checkpoint();
+    if (!this.drawsAfterRecords || now() - (this.drawnAt || this.tally.startedAt) < DD_PROGRESS_MS) return;
+    this.drawnAt = now();
+    Atomics.store(this.board.flags, FRESH, 1);
+    this.screen.draw(this.moment());
   }
 
   allowLastWrites(): void {
@@ -112,6 +140,7 @@ export class Reporter implements Watch {
     const { tally } = this;
     const marks = this.voice.progress && (this.voice.style === "json" || this.screen.isLive());
     if (marks && tally.phase !== "idle" && tally.phase !== "open") this.screen.draw(this.moment());
+    if (marks && tally.phase !== "flush") this.lastMeasured = { ...this.moment(), tally: { ...tally } };
     Object.assign(tally, { phase, total, done: 0, phaseStartedAt: now() });
     if (phase !== "open" && phase !== "check") tally.startedAt ||= tally.phaseStartedAt;
     this.publish();
@@ -132,6 +161,11 @@ export class Reporter implements Watch {
     this.say(this.screen.dialect.failure(failure));
   }
 
+  /** A run in which a thread has died is no success, even if nothing came to wait for that thread. */
+  requireThreads(): void {
+    if (this.watched && this.succeeding()) requireThreadsAlive();
+  }
+
   succeeding(): boolean {
     return this.failures.length === 0;
   }
@@ -143,7 +177,10 @@ export class Reporter implements Watch {
     for (const path of this.discard) unlink(path);
     const signal = interrupted ? Atomics.load(this.board.flags, STOP) : 0;
     const finished = !interrupted && (this.succeeding() || this.picture !== undefined);
-    if (finished && voice.progress && voice.style !== "dd" && tally.startedAt > 0) screen.keep(this.moment());
+    if (finished && voice.progress && voice.style !== "dd" && tally.startedAt > 0) {
+      const measured = screen.isLive() && tally.phase === "flush" ? this.lastMeasured : undefined;
+      if (measured?.tally.phase !== "idle") screen.keep(measured ?? this.moment());
+    }
     const ending = screen.dialect.ending({ tally, failures, signal, result, summary });
     this.beforeSaying(ending);
     screen.end(ending);

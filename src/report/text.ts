@@ -12,10 +12,10 @@ import {
   messageOf,
   noticeText,
   type Outcome,
-  SIGNAL_NAMES,
   type Statement,
 } from "./dialect.ts";
 import { liveProgress, plainProgress } from "./progress.ts";
+import { signalName } from "./signals.ts";
 import { type Display, safeLine } from "./terminal.ts";
 
 function counts(tally: Tally, style: Voice["style"]): string {
@@ -25,6 +25,13 @@ function counts(tally: Tally, style: Voice["style"]): string {
     return `${wholeIn}\x1f${partialIn}\x1e${wholeOut}\x1f${partialOut}\x1d${bytesIn}\x1e${bytesOut}\x1c`;
   if (style === "human") return `${wholeIn}+${partialIn} > ${wholeOut}+${partialOut}; ${bytesIn} > ${bytesOut}\n`;
   return `dj: ${exactSize(bytesIn)} read, ${exactSize(bytesOut)} written\n`;
+}
+
+/** A terminal shows none of the separators, so there the record is sent, rubbed out, and followed by the form for people. */
+function shownCounts(tally: Tally, style: Voice["style"], display: Display): string {
+  const text = counts(tally, style);
+  if (style !== "asv" || !display.isLive()) return text;
+  return `${text}\x1b[${text.replace(/\D/g, "").length}D\x1b[K${counts(tally, "human")}`;
 }
 
 /** A run that never got as far as copying has no statistics. */
@@ -44,7 +51,7 @@ function digestLines({ result }: Outcome): string[] {
 function verdict({ tally, failures, signal }: Outcome, task: string): string[] {
   if (signal !== 0) {
     const written = `${exactSize(tally.bytesOut)} written`;
-    return [`dj: ${task} INTERRUPTED by ${SIGNAL_NAMES[signal]} and left unfinished; ${written}`];
+    return [`dj: ${task} INTERRUPTED by ${signalName(signal)} and left unfinished; ${written}`];
   }
   return failures.length > 0 && tally.startedAt > 0 ? [`dj: ${task} FAILED`] : [];
 }
@@ -52,7 +59,7 @@ function verdict({ tally, failures, signal }: Outcome, task: string): string[] {
 export function textDialect({ style, level, task }: Voice, display: Display): Dialect {
   const lines = (list: readonly string[]): string =>
     list.map((line: string): string => safeLine(line, display)).join("");
-  const statistics = (tally: Tally): string => (level >= 1 ? counts(tally, style) : "");
+  const statistics = (tally: Tally): string => (level >= 1 ? shownCounts(tally, style, display) : "");
   return {
     failure: (failure: Failure): string => lines([`dj: ${messageOf(failure)}`, ...(failure.detail.advice ?? [])]),
     notice: (notice: Notice, tally: Tally): string => {
@@ -60,10 +67,10 @@ export function textDialect({ style, level, task }: Voice, display: Display): Di
         const { digest, start, length } = notice;
         return `# ${checksumTag(digest.algorithm)} bytes ${start}-${start + length - 1} = ${digest.hex}\n`;
       }
-      if (level < 2 || (notice.kind === "streamMayHoldMore" && !display.isTerminal())) return "";
-      if (notice.kind === "partialRead") return `dj: Partial read:\n\t${counts(tally, style)}`;
+      if (level < 2 || (notice.kind === "streamMayHoldMore" && !notice.toDisk && !display.isTerminal())) return "";
+      if (notice.kind === "partialRead") return `dj: Partial read:\n\t${shownCounts(tally, style, display)}`;
       // The statistics in the notice just before this one end without a newline.
-      const fresh = notice.kind === "streamMayHoldMore" && style === "asv" ? "\n" : "";
+      const fresh = notice.kind === "streamMayHoldMore" && style === "asv" && !display.isLive() ? "\n" : "";
       return fresh + lines([`dj: ${noticeText(notice)}`]);
     },
     statement: (event: string, statement: Statement): string => {

@@ -9,7 +9,7 @@ import { awaitSignal, dieBy, interruptMainThread } from "../../ffi/signals.ts";
 import type { Voice } from "../plan.ts";
 import type { Tally } from "../tally.ts";
 import { now } from "../units.ts";
-import { Board, FINISHED, STOP, WATCHER } from "./board.ts";
+import { Board, FINISHED, FRESH, STOP, WATCHER } from "./board.ts";
 import { Screen } from "./screen.ts";
 
 export interface WatchJob {
@@ -49,6 +49,9 @@ function stop(signal: number, job: WatchJob, board: Board, screen: Screen): neve
   // dd promises exact figures and no time, so it waits for its call however long that takes.
   const deadline = now() + GRACE_MS;
   const takesOver = job.voice.style !== "dd";
+  const removeFiles = (): void => {
+    for (const path of job.discard) unlink(path);
+  };
   Atomics.store(board.flags, STOP, signal);
   for (;;) {
     const overdue = now() > deadline;
@@ -56,9 +59,12 @@ function stop(signal: number, job: WatchJob, board: Board, screen: Screen): neve
     if (overdue && takesOver && board.claimEnding(WATCHER)) break;
     if (!overdue || !takesOver) interruptMainThread(SIGURG);
     // Whatever the main thread is still saving, a second signal does not wait for it.
-    if (awaitSignal(stopping, NUDGE_MS) > 0 && overdue) dieBy(signal);
+    if (awaitSignal(stopping, NUDGE_MS) > 0 && overdue) {
+      removeFiles();
+      dieBy(signal);
+    }
   }
-  for (const path of job.discard) unlink(path);
+  removeFiles();
   const { tally } = board.snapshot();
   screen.end(screen.dialect.ending({ tally, failures: [], signal, result: undefined, summary: undefined }));
   dieBy(signal);
@@ -76,7 +82,8 @@ export function serveWatch(job: WatchJob): never {
     if (signal === SIGUSR1) screen.say(screen.dialect.statistics(snapshot.tally));
     if (now() < due) continue;
     due = now() + tick;
-    if (job.voice.progress && snapshot.tally.phase !== "idle")
+    const fresh = Atomics.exchange(board.flags, FRESH, 0) !== 0;
+    if (job.voice.progress && !fresh && snapshot.tally.phase !== "idle")
       screen.draw({ ...snapshot, rate: meter(snapshot.tally) });
   }
 }

@@ -4,7 +4,7 @@ import { dataFailure } from "../failure.ts";
 import { allocateForDirectIo, type Emit } from "../memory.ts";
 import type { Algorithm, Digest } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { Feeder, planRing, Ring, type RingPlan, serve } from "../thread/ring.ts";
+import { Feeder, planRing, Ring, type RingPlan } from "../thread/ring.ts";
 import { spawn } from "../thread/spawn.ts";
 import { MiB } from "../units.ts";
 import type { Stage, StageContext } from "./stage.ts";
@@ -35,10 +35,8 @@ function slotHasher(ring: Ring, algorithms: readonly Algorithm[]): () => boolean
 }
 
 export function serveDigest(job: DigestJob): void {
-  serve(job.ring, (ring: Ring): void => {
-    const hashSlot = slotHasher(ring, job.algorithms);
-    while (hashSlot());
-  });
+  const hashSlot = slotHasher(new Ring(job.ring, undefined), job.algorithms);
+  while (hashSlot());
 }
 
 export class Digester {

@@ -3,13 +3,15 @@
  * returns to, so this file calls the synchronous handle under each stream. That is one reason why Bun is pinned.
  */
 import type * as Zlib from "node:zlib";
+import { ENOMEM } from "../../ffi/constants.ts";
 import { type Address, addressOf, view } from "../../ffi/memory.ts";
+import { callFailure } from "../failure.ts";
 import { cores } from "../thread/spawn.ts";
 import { BadStream, type Codec, CUT_SHORT, type Step, TRAILING_DATA } from "./codec.ts";
 
 interface Internals {
   readonly _handle: {
-    onerror: (message: string) => void;
+    onerror: (message: string, errno: number, code: string) => void;
     writeSync(
       flush: number,
       input: Buffer,
@@ -33,16 +35,22 @@ function zlib(): typeof Zlib {
   return require("node:zlib");
 }
 
+function errorOf(message: string, code: string): Error {
+  if (code === "Z_MEM_ERROR") return callFailure("allocateInput", "gzip", -ENOMEM);
+  if (code === "ZSTD_error_memory_allocation") return callFailure("allocateInput", "zstd", -ENOMEM);
+  return new BadStream(message === "unexpected end of file" ? CUT_SHORT : message);
+}
+
 function codecOver(stream: object, finishFlush: number, persistent: boolean): Codec {
   const internals = stream as Internals;
-  let error: string | undefined;
+  let error: Error | undefined;
   let finished = false;
-  internals._handle.onerror = (message: string): void => {
-    error = message === "unexpected end of file" ? CUT_SHORT : message;
+  internals._handle.onerror = (message, _errno, code) => {
+    error = errorOf(message, code);
   };
   const call = (flush: number, input: Address, length: number, out: Address, room: number): Step => {
     internals._handle.writeSync(flush, view(input, length), 0, length, view(out, room), 0, room);
-    if (error !== undefined) throw new BadStream(error);
+    if (error) throw error;
     const [roomLeft = 0, inputLeft = 0] = internals._writeState;
     return { consumed: length - inputLeft, produced: room - roomLeft };
   };

@@ -1,6 +1,6 @@
 /** A queue of buffers in native memory, from one thread to one other. */
 import { type Address, copyMemory } from "../../ffi/memory.ts";
-import { Failure, Status } from "../failure.ts";
+import { requireThreadsAlive } from "./spawn.ts";
 
 /** All that the other thread needs to open its end. */
 export interface RingPlan {
@@ -12,34 +12,13 @@ export interface RingPlan {
 
 const FILLED = 0;
 const EMPTIED = 1;
-const HELPER = 2;
-const HEADER_BYTES = 16;
-
-const STARTING = 0;
-const RUNNING = 1;
-const CRASHED = 2;
+const HEADER_BYTES = 8;
 
 const WAIT_MS = 10;
-const START_WAITS = 3000;
 
 /** `slots` must be a power of two, since the counters wrap. */
 export function planRing(memory: Address, slots: number, slotSize: number): RingPlan {
   return { state: new SharedArrayBuffer(HEADER_BYTES + 8 * slots), memory, slots, slotSize };
-}
-
-export function noThread(): Failure {
-  return new Failure(Status.system, "helper thread", "could not be started, or has failed");
-}
-
-/** Runs a helper thread's work, so that the main thread never waits on a helper that is gone. */
-export function serve(plan: RingPlan, work: (ring: Ring) => void): void {
-  const counters = new Int32Array(plan.state);
-  Atomics.store(counters, HELPER, RUNNING);
-  try {
-    work(new Ring(plan, undefined));
-  } catch {
-    Atomics.store(counters, HELPER, CRASHED);
-  }
 }
 
 export class Ring {
@@ -108,11 +87,15 @@ export class Ring {
   }
 
   private waitWhile(counter: number, value: number): void {
-    for (let waits = 0; Atomics.load(this.counters, counter) === value; waits++) {
-      Atomics.wait(this.counters, counter, value, this.whileWaiting ? WAIT_MS : Number.POSITIVE_INFINITY);
+    while (Atomics.load(this.counters, counter) === value) {
+      const outcome = Atomics.wait(
+        this.counters,
+        counter,
+        value,
+        this.whileWaiting ? WAIT_MS : Number.POSITIVE_INFINITY,
+      );
       this.whileWaiting?.();
-      const helper = Atomics.load(this.counters, HELPER);
-      if (helper === CRASHED || (helper === STARTING && waits > START_WAITS)) throw noThread();
+      if (outcome === "timed-out") requireThreadsAlive();
     }
   }
 }
