@@ -1,7 +1,9 @@
-/** Requests to pipes, terminals and block devices. */
+/** Requests to pipes, terminals, block devices and btrfs. */
 import { BLKGETSIZE64, BLKROGET, BLKRRPART, BLKSSZGET, BLKZEROOUT, FIONREAD, TIOCGWINSZ } from "./constants.ts";
+import type { Stat } from "./files.ts";
 import { checked, rare } from "./libc.ts";
 import { struct } from "./memory.ts";
+import { BTRFS_FS_INFO, BTRFS_FSID_SIZE, BTRFS_IOC_FS_INFO, LOOP_GET_STATUS64, LOOP_INFO } from "./storage.ts";
 
 const argument = struct(16);
 
@@ -48,4 +50,30 @@ export function zeroOut(fd: number, offset: bigint, length: bigint): number {
   argument.setBigUint64(0, offset, true);
   argument.setBigUint64(8, length, true);
   return ask(fd, BLKZEROOUT);
+}
+
+/** The kernel puts the major between the low 8 bits of the minor and the rest of it. */
+function decodedDevice(encoded: number): string {
+  return `${(encoded >>> 8) & 0xfff}:${(encoded & 0xff) | ((encoded >>> 20) << 8)}`;
+}
+
+/** What a loop device is attached to, even if that has no name any more. `device` is 0:0 for a regular file. */
+export function loopBacking(fd: number): Pick<Stat, "holder" | "inode" | "device"> | number {
+  const info = struct(LOOP_INFO.bytes);
+  const result = checked(rare().ioctl(fd, LOOP_GET_STATUS64, info.bytes));
+  if (result < 0) return result;
+  return {
+    holder: decodedDevice(Number(info.getBigUint64(LOOP_INFO.device, true))),
+    inode: info.getBigUint64(LOOP_INFO.inode, true),
+    device: decodedDevice(Number(info.getBigUint64(LOOP_INFO.rdevice, true))),
+  };
+}
+
+/** The UUID of the btrfs that holds an open file or folder. */
+export function btrfsUuid(fd: number): string | number {
+  const info = struct(BTRFS_FS_INFO.bytes);
+  const result = checked(rare().ioctl(fd, BTRFS_IOC_FS_INFO, info.bytes));
+  if (result < 0) return result;
+  const hex = Buffer.from(info.buffer, BTRFS_FS_INFO.fsid, BTRFS_FSID_SIZE).toString("hex");
+  return hex.replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
 }

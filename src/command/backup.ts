@@ -1,46 +1,28 @@
 /** `dj backup DEVICE IMAGE` */
 import { bytesOf } from "../../ffi/bytes.ts";
-import { EBUSY, O_EXCL, O_RDONLY, S_IFREG } from "../../ffi/constants.ts";
+import { S_IFREG } from "../../ffi/constants.ts";
 import { lstat } from "../../ffi/files.ts";
 import { sectorSize } from "../../ffi/ioctl.ts";
 import { compressionNamed } from "../cli/copy.ts";
 import { BACKUP } from "../cli/tables.ts";
-import { refuseNewFileAmongDevices, refuseUses, UNSEEN_USE, usesOfNumber } from "../device/guard.ts";
+import { refuseNewFileAmongDevices } from "../device/guard.ts";
 import { readPartitionTable } from "../device/partitions.ts";
-import { nodeNumbered, partitionsOf } from "../device/sysfs.ts";
-import { type Use, usesOf } from "../device/usage.ts";
-import { openStorage, tryOpen } from "../endpoint/open.ts";
+import { openStorage } from "../endpoint/open.ts";
 import { peeker } from "../endpoint/peek.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
 import { alreadyExists, createTemporary, fill, putInPlace, temporaryFor } from "../endpoint/replace.ts";
 import { transfer } from "../engine/transfer.ts";
-import { dataFailure, Failure, refusal, Status } from "../failure.ts";
+import { dataFailure, Failure, Status } from "../failure.ts";
 import { sha256sumLine } from "../format/checksums.ts";
 import { baseName } from "../paths.ts";
-import { type End, exactly, namedEnd, type Plan, type Range } from "../plan.ts";
+import { exactly, namedEnd, type Plan, type Range } from "../plan.ts";
 import type { Reporter } from "../report/reporter.ts";
 import { exactSize } from "../units.ts";
+import { claimSource } from "./claim.ts";
 import { diskVoice, durablePlan, elapsed } from "./disks.ts";
 import { openEnds, showPlan } from "./ends.ts";
 import { type Command, type Job, tabled } from "./job.ts";
 import { giveToInvoker, PRIVATE } from "./owner.ts";
-
-/** A disk that nobody uses is held with O_EXCL until dj exits, so that it cannot be mounted half way through. */
-function refuseChangingSource(source: Port, reporter: Reporter): void {
-  if (source.kind !== "disk") return;
-  const uses = usesOfNumber(source.stat.device);
-  refuseUses(
-    source.name,
-    uses.filter(({ writable }: Use): boolean => writable),
-    "may change while it is read, as it is in use read-write",
-  );
-  const isTaken = (end: End): boolean => tryOpen(end, O_RDONLY | O_EXCL, reporter) === -EBUSY;
-  const node = nodeNumbered(source.stat.device);
-  // A use that is known and harmless keeps the whole disk from being held, but not its other partitions.
-  const free = (node ? partitionsOf(node) : []).filter((part): boolean => usesOf(part).length === 0);
-  const held = uses.length === 0 ? [source] : free.map(({ path }): End => namedEnd(path));
-  if (held.some(isTaken)) throw refusal(source.name, UNSEEN_USE);
-}
 
 function refuseTakenName(path: string, source: Port, mayReplace: boolean): void {
   const found = lstat(path);
@@ -89,7 +71,7 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
   refuseTakenName(image, source, force);
   refuseTakenName(sidecar, source, true);
   if (!force) refuseNewFileAmongDevices(image);
-  if (!force) refuseChangingSource(source, reporter);
+  if (!force) claimSource(source, reporter);
   const part = used ? usedPart(source, reporter) : undefined;
   const length = part?.length ?? source.size ?? 0n;
   const plan = { ...base, reading: exactly(base.reading, length) };

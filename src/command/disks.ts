@@ -5,13 +5,14 @@ import { isTerminal } from "../../ffi/ioctl.ts";
 import type { Use } from "../cli/getopt.ts";
 import { describeDisk } from "../device/describe.ts";
 import { nodeNumbered } from "../device/sysfs.ts";
+import { readStack } from "../device/usage.ts";
 import type { Port } from "../endpoint/port.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import { type End, namedEnd, type Plan, type Voice, wholeCopy } from "../plan.ts";
 import { secondsSince } from "../report/dialect.ts";
 import { clock } from "../report/progress.ts";
 import type { Reporter } from "../report/reporter.ts";
-import { STDERR } from "../report/terminal.ts";
+import { escaped, STDERR } from "../report/terminal.ts";
 import type { Delivery } from "../tally.ts";
 import { exactSize, humanSize } from "../units.ts";
 import type { Claims } from "./ends.ts";
@@ -60,11 +61,13 @@ export function requireBlockDevices(paths: readonly string[]): void {
   }
 }
 
+/** Labels, models and mount points are a stranger's text, so they are escaped wherever the line goes. */
 function targetLine({ name, size = 0n, stat: { device } }: Port): string {
   const node = nodeNumbered(device);
-  const disk = node && describeDisk(node);
+  const disk = node && describeDisk(node, readStack());
   const labels = disk?.labels.length ? `labels: ${disk.labels.join(", ")}` : "no labels";
-  return `  ${[name, humanSize(Number(size)), disk?.model || "unknown model", labels, ...(disk?.uses ?? [])].join(", ")}`;
+  const facts = [humanSize(Number(size)), disk?.model || "unknown model", labels, ...(disk?.uses ?? [])];
+  return `  ${name}, ${escaped(facts.join(", "))}`;
 }
 
 /** `--force` is no answer: it overrides guards, not the person. */

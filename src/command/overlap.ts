@@ -1,9 +1,9 @@
 /** Refuses a copy within one file or disk whose writes would land on bytes that it has yet to read. */
 import type { Stat } from "../../ffi/files.ts";
-import { storageOf } from "../device/storage.ts";
+import { overlaps, type Storage, storageBeneath, storageOf } from "../device/storage.ts";
 import { STDOUT } from "../endpoint/open.ts";
 import { appends, offsetOf, type Port } from "../endpoint/port.ts";
-import { inputStart } from "../engine/extent.ts";
+import { inputStart, outputReach } from "../engine/extent.ts";
 import { refusal } from "../failure.ts";
 import { changesLength, type End, limitBytes, type Plan } from "../plan.ts";
 import { minOffset, roundUp } from "../units.ts";
@@ -14,13 +14,26 @@ export function outputStart(plan: Plan, end: End, found: Stat | undefined): bigi
   return (found && appends(STDOUT) ? found.size : offsetOf(STDOUT)) + plan.writing.seek;
 }
 
+/** The part of `storage` that starts at `offset`, and runs to its end unless `length` stops it. */
+function partOf(storage: Storage, offset: bigint, length: bigint | undefined): Storage {
+  const rest = storage.size === undefined ? undefined : storage.size - offset;
+  const size = rest === undefined ? length : minOffset(rest, length ?? rest);
+  return { ...storage, start: storage.start + offset, size };
+}
+
+/**
+ * Whether `upper` is built on `lower` by the device mapper or md, which do not say where each byte goes. Two volumes
+ * that are only built on the same device are kept apart by whatever made them.
+ */
+function isBuiltOn(upper: Storage, lower: Storage): boolean {
+  return storageBeneath(upper).some((slave) => overlaps(slave, lower));
+}
+
 export function refuseOvertaking(plan: Plan, input: Port, end: End, found: Stat): void {
   if (input.size === undefined) return;
   const [from, to] = [storageOf(input.stat), storageOf(found)];
-  const distance = to.start - from.start;
-  const apart =
-    (from.size !== undefined && distance >= from.size) || (to.size !== undefined && -distance >= to.size);
-  if (from.id !== to.id || apart) return;
+  const aligned = overlaps(from, to);
+  if (!aligned && !isBuiltOn(to, from) && !isBuiltOn(from, to)) return;
   if (plan.writing.disks) throw refusal(end.name, "holds the image itself");
   const { reading, writing } = plan;
   const start = inputStart(plan, input);
@@ -28,9 +41,16 @@ export function refuseOvertaking(plan: Plan, input: Port, end: End, found: Stat)
   if (start >= input.size || limit === 0n) return;
   // A file grows as it is written, so without a limit its end is never reached. A disk has an end.
   const span = input.kind === "disk" ? minOffset(input.size - start, limit ?? input.size) : limit;
-  const lead = distance + outputStart(plan, end, found) - start;
   const readBeforeWriting = end.path === undefined && writing.seek > 0n ? 0 : roundUp(writing.block, reading.block);
-  if (span !== undefined && (lead >= span || span <= readBeforeWriting)) return;
+  if (span !== undefined && span <= readBeforeWriting) return;
+  const read = partOf(from, start, span);
+  const written = partOf(to, outputStart(plan, end, found), outputReach(plan, input));
+  if (!aligned) {
+    if (!isBuiltOn(to, read) && !isBuiltOn(from, written)) return;
+    throw refusal(end.name, "shares its storage with the input, and the writes could overtake the reads");
+  }
+  const lead = written.start - read.start;
+  if (span !== undefined && lead >= span) return;
   const grows = changesLength(plan) || (reading.pad !== undefined && reading.onPartial === "notice");
   if (lead > 0n || grows) {
     throw refusal(end.name, "is also the input, and the writes would overtake the reads");

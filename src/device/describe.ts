@@ -1,8 +1,9 @@
 /** What a disk is, in the terms that let a person tell it from the others. */
 import { probeLabel } from "../../ffi/blkid.ts";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
-import { attribute, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
-import { describeUse, type Use, usesOf } from "./usage.ts";
+import { storageOfNode } from "./storage.ts";
+import { attribute, attributeIfReadable, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
+import { describeUses, readStack, type Stack, usesOf } from "./usage.ts";
 
 export interface Disk {
   readonly path: string;
@@ -32,7 +33,7 @@ const BUSES: readonly (readonly [RegExp, string])[] = [
 
 /** udev's database can be read by anyone. Without it, only someone who may read the device can see its label. */
 function labelOf({ number, path }: BlockNode): string | undefined {
-  const record = attribute(`/run/udev/data/b${number}`);
+  const record = attributeIfReadable(`/run/udev/data/b${number}`);
   if (record === "") return probeLabel(path);
   const encoded = /^E:ID_FS_LABEL_ENC=(.*)$/m.exec(bytesOf(record).toString("latin1"))?.[1];
   const raw = encoded?.replace(/\\x([0-9a-f]{2})/g, (_all, hex: string): string =>
@@ -48,17 +49,17 @@ function modelOf({ folder }: BlockNode): string {
     "device/name",
     "dm/name",
     "loop/backing_file",
-  ].map((name: string): string => attribute(`${folder}/${name}`));
+  ].map((name: string): string => attributeIfReadable(`${folder}/${name}`));
   const model = names.find((name: string): boolean => name !== "") ?? "";
   // A PCI vendor is only a number, and "ATA" stands in for every SATA disk's maker.
   return /^(0x|ATA$|$)/.test(vendor) ? model : `${vendor} ${model}`.trim();
 }
 
-export function describeDisk(node: BlockNode): Disk {
+export function describeDisk(node: BlockNode, stack: Stack): Disk {
   const disk = diskOf(node);
   const bus = BUSES.find(([pattern]): boolean => pattern.test(disk.folder))?.[1] ?? "";
   const partitions = partitionsOf(node);
-  const uses = usesOf(node);
+  const uses = usesOf(storageOfNode(node), stack);
   // Built-in card readers and most USB disks report 0 for `removable`.
   const pluggedIn = bus === "usb" || (bus === "mmc" && attribute(`${disk.folder}/device/type`) === "SD");
   return {
@@ -70,17 +71,18 @@ export function describeDisk(node: BlockNode): Disk {
     readOnly: attribute(`${node.folder}/ro`) === "1",
     labels: [...new Set([node, ...partitions].flatMap((part: BlockNode): string | [] => labelOf(part) || []))],
     mounts: [
-      ...new Set(uses.filter(({ kind }: Use): boolean => kind === "mount").map(({ by }: Use): string => by)),
+      ...new Set(uses.flatMap((use) => (use.kind === "mount" && use.process === undefined ? use.point : []))),
     ],
     inUse: uses.length > 0,
-    uses: uses.map(describeUse),
+    uses: describeUses(uses),
     partitions: partitions.map(({ path }: BlockNode): string => path),
   };
 }
 
 /** Leaves out what has no size: unattached loop devices, and readers with no card in them. */
 export function listDisks(): Disk[] {
+  const stack = readStack();
   return nodesIn("/sys/block")
     .filter(({ size, folder }: BlockNode): boolean => size > 0 && attribute(`${folder}/hidden`) !== "1")
-    .map(describeDisk);
+    .map((node) => describeDisk(node, stack));
 }

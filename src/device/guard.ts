@@ -1,30 +1,53 @@
-/** Whether a device may be written, or read as a backup. */
-import { ENOTCONN } from "../../ffi/constants.ts";
-import { fileSystemType, realpath } from "../../ffi/files.ts";
-import { refusal } from "../failure.ts";
+/** Where a new file must not go, and whether a device is still there. */
+import { ENOENT, ENOTCONN, S_IFBLK } from "../../ffi/constants.ts";
+import { fileSystemType, realpath, type Stat, stat } from "../../ffi/files.ts";
+import { callFailure, refusal } from "../failure.ts";
 import { folderOf, linkTarget } from "../paths.ts";
+import { allStorageUnder, mediaOf, storageOf, storageOfFile } from "./storage.ts";
 import { attribute, diskOf, nodeNumbered } from "./sysfs.ts";
-import { describeUse, type Use, usesOf } from "./usage.ts";
 
-export const UNSEEN_USE = "in use by another program, or mounted where dj cannot see";
+/** Meant for files, even on a system that mounts nothing on them. */
+const FOLDERS_FOR_FILES = /\/dev\/(shm|mqueue|hugepages)(\/|$)/;
 
-export function usesOfNumber(number: string): Use[] {
-  const node = nodeNumbered(number);
-  return node ? usesOf(node) : [];
+/** `path` without links, or else the nearest folder above it that exists. */
+function nearestExisting(path: string, name: string): string {
+  const resolved = realpath(path);
+  if (typeof resolved === "string") return resolved;
+  if (resolved !== -ENOENT || folderOf(path) === path) throw callFailure("open", name, resolved);
+  return nearestExisting(folderOf(path), name);
 }
 
-export function refuseUses(name: string, uses: readonly Use[], lead: string): void {
-  const said = [...new Set(uses.map(describeUse))];
-  const more = said.length > 3 ? [`and ${said.length - 3} more`] : [];
-  if (said.length > 0) throw refusal(name, `${lead}: ${[...said.slice(0, 3), ...more].join("; ")}`);
+function mustStat(path: string): Stat {
+  const found = stat(path);
+  if (typeof found === "number") throw callFailure("stat", path, found);
+  return found;
+}
+
+/** In /dev, or in /dev as it is mounted again for a chroot. Another file system mounted below it is for files. */
+function isAmongDevices(folder: string): boolean {
+  if (!/\/dev(\/|$)/.test(folder) || FOLDERS_FOR_FILES.test(folder)) return false;
+  const devices = stat("/dev");
+  if (devices === -ENOENT) return false;
+  if (typeof devices === "number") throw callFailure("stat", "/dev", devices);
+  if (mustStat(folder).holder !== devices.holder) return false;
+  return /^\/dev(\/|$)/.test(folder) || devices.holder !== mustStat("/").holder;
 }
 
 /** For a path at which nothing exists. */
 export function refuseNewFileAmongDevices(path: string): void {
-  const folder = folderOf(linkTarget(path));
-  const resolved = realpath(folder);
-  if (!/^\/dev(\/disk(\/[^/]+)?|\/mapper)?$/.test(typeof resolved === "string" ? resolved : folder)) return;
+  if (!isAmongDevices(nearestExisting(folderOf(linkTarget(path)), path))) return;
   throw refusal(path, "no such device, and writing would make a regular file among the devices; is it plugged in?");
+}
+
+/** Refuses a `path`, which need not exist yet, whose bytes would go to any part of a disk that `source` is on. */
+export function refuseOnFailingDisk(source: Stat, path: string): void {
+  const failing = mediaOf(storageOf(source)).map(({ id }) => id);
+  const place = nearestExisting(linkTarget(path), path);
+  const found = mustStat(place);
+  const target = found.type === S_IFBLK ? storageOf(found) : storageOfFile({ ...found, path: place });
+  if (allStorageUnder(target).some(({ id }) => failing.includes(id))) {
+    throw refusal(path, "is on the failing disk itself");
+  }
 }
 
 /** True once the kernel has given a device up, or a loop device has lost the server behind its file. */

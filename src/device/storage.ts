@@ -1,26 +1,104 @@
-/** Where a file's or a device's bytes really lie, through partitions and loop devices. */
-import { S_IFBLK } from "../../ffi/constants.ts";
-import type { Stat } from "../../ffi/files.ts";
-import { attribute, backingOf, diskOf, nodeNumbered, startOf } from "./sysfs.ts";
+/** The stack, looking down: where the bytes of a file or a device really lie. */
+import { O_RDONLY, S_IFBLK } from "../../ffi/constants.ts";
+import { fstat, open, type Stat, stat } from "../../ffi/files.ts";
+import { close } from "../../ffi/io.ts";
+import { loopBacking } from "../../ffi/ioctl.ts";
+import { callFailure } from "../failure.ts";
+import { devicesHolding, type Inode } from "./mounts.ts";
+import { attribute, type BlockNode, diskOf, nodeNumbered, slavesOf, startOf } from "./sysfs.ts";
 
+/** A stretch of one disk or file. Partitions and loop devices only shift offsets, so they are looked through. */
 export interface Storage {
   /** The same for everything on one disk, or in one file. */
   readonly id: string;
   readonly start: bigint;
   /** Undefined for a file, which can grow. */
   readonly size: bigint | undefined;
+  /** The partitions, loop devices and disk on the way down, the topmost first. */
+  readonly layers: readonly BlockNode[];
+  /** The file at the bottom, if that is not a disk. */
+  readonly file: Inode | undefined;
+}
+
+const NO_DEVICE = "0:0";
+
+/** Undefined for someone who may not open the device, or whose /dev lacks it. */
+function askLoop({ path, number }: BlockNode): ReturnType<typeof loopBacking> | undefined {
+  const fd = open(path, O_RDONLY);
+  if (fd < 0) return undefined;
+  const opened = fstat(fd);
+  const backing = typeof opened === "object" && opened.device === number ? loopBacking(fd) : undefined;
+  const closed = close(fd);
+  if (closed < 0) throw callFailure("closeInput", path, closed);
+  return backing;
+}
+
+/** The name in sysfs is second best: the file may be deleted, covered by a mount, or in another namespace. */
+function backingOf(disk: BlockNode): Storage | undefined {
+  const path = attribute(`${disk.folder}/loop/backing_file`);
+  if (path === "") return undefined;
+  const told = askLoop(disk);
+  const backing = typeof told === "object" ? told : stat(path);
+  if (typeof backing === "number") return undefined;
+  return backing.device === NO_DEVICE ? storageOfFile({ ...backing, path }) : storageOfDevice(backing.device);
+}
+
+export function storageOfFile(file: Inode): Storage {
+  return { id: `${file.holder}/${file.inode}`, start: 0n, size: undefined, layers: [], file };
+}
+
+/** Of a partition or loop device that starts `offset` bytes into `below`. */
+export function storageWithin(below: Storage, node: BlockNode, offset: bigint): Storage {
+  return { ...below, start: below.start + offset, size: BigInt(node.size), layers: [node, ...below.layers] };
+}
+
+export function storageOfNode(node: BlockNode): Storage {
+  const disk = diskOf(node);
+  if (disk !== node) return storageWithin(storageOfNode(disk), node, BigInt(startOf(node)));
+  const backing = backingOf(disk);
+  if (backing) return storageWithin(backing, disk, BigInt(attribute(`${disk.folder}/loop/offset`)));
+  return { id: disk.number, start: 0n, size: BigInt(disk.size), layers: [disk], file: undefined };
 }
 
 export function storageOfDevice(number: string): Storage {
   const node = nodeNumbered(number);
-  if (!node) return { id: number, start: 0n, size: undefined };
-  const disk = diskOf(node);
-  const backing = backingOf(disk);
-  const below = backing ? storageOf(backing) : { id: disk.number, start: 0n };
-  const start = below.start + BigInt(attribute(`${disk.folder}/loop/offset`)) + BigInt(startOf(node));
-  return { id: below.id, start, size: BigInt(node.size) };
+  return node ? storageOfNode(node) : { id: number, start: 0n, size: undefined, layers: [], file: undefined };
 }
 
+/** For a regular file this makes no call. */
 export function storageOf({ type, device, holder, inode }: Stat): Storage {
-  return type === S_IFBLK ? storageOfDevice(device) : { id: `${holder}/${inode}`, start: 0n, size: undefined };
+  return type === S_IFBLK ? storageOfDevice(device) : storageOfFile({ holder, inode, path: undefined });
+}
+
+export function overlaps(a: Storage, b: Storage): boolean {
+  const endsBefore = (first: Storage, second: Storage): boolean =>
+    first.size !== undefined && first.start + first.size <= second.start;
+  return a.id === b.id && !endsBefore(a, b) && !endsBefore(b, a);
+}
+
+/** The disk at the bottom, if that is not a file. */
+export function bottomDisk({ file, layers }: Storage): BlockNode | undefined {
+  return file ? undefined : layers.at(-1);
+}
+
+function slaveStorage(storage: Storage): Storage[] {
+  const disk = bottomDisk(storage);
+  return disk ? slavesOf(disk).map(storageOfNode) : [];
+}
+
+/** All that a logical volume, an array or the like is built on, at any depth. It stops at a file. */
+export function storageBeneath(storage: Storage): Storage[] {
+  return slaveStorage(storage).flatMap((slave) => [slave, ...storageBeneath(slave)]);
+}
+
+/** The disks and image files at the very bottom. */
+export function mediaOf(storage: Storage): Storage[] {
+  const slaves = slaveStorage(storage);
+  return slaves.length === 0 ? [storage] : slaves.flatMap(mediaOf);
+}
+
+/** All that a write can reach, starting with `storage` itself and going on through file systems. */
+export function allStorageUnder(storage: Storage): Storage[] {
+  const next = storage.file ? devicesHolding(storage.file).map(storageOfDevice) : slaveStorage(storage);
+  return [storage, ...next.flatMap(allStorageUnder)];
 }

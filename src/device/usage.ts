@@ -1,93 +1,145 @@
-/** Who is using a block device. */
-import { bytesOf, textOf } from "../../ffi/bytes.ts";
+/** The stack, looking up: who is using the bytes of a file or a device. */
 import { S_IFBLK } from "../../ffi/constants.ts";
-import { stat } from "../../ffi/files.ts";
-import { attribute, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
+import { devicesHolding, devicesOf, type Mount, mountedInSysfs, readMounts, readSwaps } from "./mounts.ts";
+import { bottomDisk, overlaps, type Storage, storageOfFile, storageOfNode, storageWithin } from "./storage.ts";
+import {
+  attribute,
+  type BlockNode,
+  diskOf,
+  holdersOf,
+  nodesIn,
+  partitionsOf,
+  startOf,
+  withoutRepeats,
+} from "./sysfs.ts";
 
-export interface Use {
-  readonly kind: "mount" | "swap" | "holder";
-  /** The disk, partition or holder that is used. */
-  readonly device: string;
-  /** The mount point, or the holder. */
-  readonly by: string;
-  /** Its contents may be changing. */
+type Purpose = {
+  /** The contents may be changing. */
   readonly writable: boolean;
+} & (
+  | ({ readonly kind: "mount" } & Pick<Mount, "point" | "process">)
+  | { readonly kind: "hiddenMount" | "swap" }
+  | { readonly kind: "swapFile"; readonly file: string }
+  | { readonly kind: "holder"; readonly holder: BlockNode }
+);
+
+export type Use = Purpose & {
+  /** The path of the disk, partition, holder or file that is used. */
+  readonly device: string;
+};
+
+/** What cannot be found by starting from a device. It is read once, and is true of that moment. */
+export interface Stack {
+  /** Mounts and swap, by the number of the device or the `id` of the file that they use. */
+  readonly purposes: ReadonlyMap<string, readonly Purpose[]>;
+  readonly loops: readonly Storage[];
 }
 
-interface Claim extends Omit<Use, "device"> {
-  readonly number: string | undefined;
+/** What md's `sync_action` says while the array writes to its members unasked. */
+const REBUILDING = /^(resync|recover|repair|reshape)$/;
+
+export function readStack(): Stack {
+  const purposes = new Map<string, Purpose[]>();
+  const add = (keys: readonly string[], purpose: Purpose): void => {
+    for (const key of keys) purposes.set(key, [...(purposes.get(key) ?? []), purpose]);
+  };
+  for (const mount of readMounts()) {
+    const { point, process, options } = mount;
+    add(devicesOf(mount), { kind: "mount", point, process, writable: options.includes("rw") });
+  }
+  const hidden = mountedInSysfs().filter((number) => !purposes.has(number));
+  add(hidden, { kind: "hiddenMount", writable: true });
+  for (const swap of readSwaps()) {
+    if (swap.type === S_IFBLK) add([swap.device], { kind: "swap", writable: true });
+    else
+      add([storageOfFile(swap).id, ...devicesHolding(swap)], { kind: "swapFile", file: swap.path, writable: true });
+  }
+  const loops = nodesIn("/sys/block").filter(({ folder }) => attribute(`${folder}/loop/backing_file`) !== "");
+  return { purposes, loops: loops.map(storageOfNode) };
 }
 
-/** The kernel writes white space and backslashes in paths as octal. */
-function unescaped(field: string): string {
-  const raw = bytesOf(field).toString("latin1");
-  const plain = raw.replace(/\\([0-7]{3})/g, (_all, octal: string): string =>
-    String.fromCharCode(Number.parseInt(octal, 8)),
+/** Every device through which some of these bytes can be reached, each before those that are stacked on it. */
+function devicesOn(storage: Storage, stack: Stack): BlockNode[] {
+  const bottom = bottomDisk(storage);
+  const disks = [...(bottom ? [storageOfNode(bottom)] : []), ...stack.loops.filter(({ id }) => id === storage.id)];
+  const sharing = disks.flatMap((whole) => {
+    const parts = whole.layers.slice(0, 1).flatMap(partitionsOf);
+    return [whole, ...parts.map((part) => storageWithin(whole, part, BigInt(startOf(part))))];
+  });
+  const overlapping = sharing.flatMap((other) => (overlaps(other, storage) ? other.layers.slice(0, 1) : []));
+  const nodes = withoutRepeats([...storage.layers.slice(0, 1), ...overlapping]);
+  const above = (node: BlockNode): BlockNode[] =>
+    holdersOf(node).flatMap((holder) => devicesOn(storageOfNode(holder), stack));
+  return withoutRepeats(nodes.flatMap((node) => [node, ...above(node)]));
+}
+
+/** The uses for which the kernel has claimed a device, so that O_EXCL fails on it. */
+function claimsOn(node: BlockNode, { purposes }: Stack): Purpose[] {
+  const held = holdersOf(node).map((holder): Purpose => {
+    return { kind: "holder", holder, writable: REBUILDING.test(attribute(`${holder.folder}/md/sync_action`)) };
+  });
+  return [...(purposes.get(node.number) ?? []), ...held];
+}
+
+/** The uses of a file or device, and of every device that shares bytes with it or is stacked on one that does. */
+export function usesOf(storage: Storage, stack: Stack): Use[] {
+  const devices = devicesOn(storage, stack);
+  // A loop device claims nothing, so sysfs does not show it as a holder. One that leads down from `storage` is none.
+  const loops = stack.loops.filter(
+    ({ layers: [loop] }) => includes(devices, loop) && !includes(storage.layers, loop),
   );
-  return textOf(Buffer.from(plain, "latin1"));
+  const onDevices = devices.flatMap((node) => {
+    const attached = loops.flatMap(({ layers: [holder, backing] }): Purpose[] =>
+      holder && backing?.folder === node.folder ? [{ kind: "holder", holder, writable: false }] : [],
+    );
+    return [...claimsOn(node, stack), ...attached].map((purpose) => ({ ...purpose, device: node.path }));
+  });
+  const onFile = storage.file ? (stack.purposes.get(storage.id) ?? []) : [];
+  const swapped = onFile.flatMap((purpose): Use[] =>
+    purpose.kind === "swapFile" ? [{ kind: "swap", device: purpose.file, writable: true }] : [],
+  );
+  return [...swapped, ...onDevices];
 }
 
-function numberOf(path: string): string | undefined {
-  const found = path.startsWith("/dev/") ? stat(unescaped(path)) : undefined;
-  return typeof found === "object" && found.type === S_IFBLK ? found.device : undefined;
+function includes(nodes: readonly BlockNode[], wanted: BlockNode | undefined): boolean {
+  return nodes.some(({ folder }) => folder === wanted?.folder);
 }
 
-function mounts(): Claim[] {
-  return attribute("/proc/self/mountinfo")
-    .split("\n")
-    .map((line: string): Claim => {
-      const [own = "", shared = ""] = line.split(" - ");
-      const [, , number = "", , point = ""] = own.split(" ");
-      const [, source = "", options = ""] = shared.split(" ");
-      // btrfs mounts carry an anonymous number, so their source has to tell. Only the superblock's own options say
-      // whether anything writes: a read-only mount may be one view of a writable file system.
-      const device = number.startsWith("0:") ? numberOf(source) : number;
-      return { kind: "mount", number: device, by: unescaped(point), writable: options.startsWith("rw") };
+/**
+ * The devices on `storage` that have no known claim. If O_EXCL fails on one, it has a user that `usesOf` cannot see.
+ * They can all be held at once: a claim on a disk and one on its partition exclude each other, so only one is given.
+ */
+export function topmostOf(storage: Storage, stack: Stack): BlockNode[] {
+  const devices = devicesOn(storage, stack);
+  const isFree = (node: BlockNode): boolean => claimsOn(node, stack).length === 0;
+  return withoutRepeats(devices.map(diskOf))
+    .filter(isFree)
+    .flatMap((disk) => {
+      const partitions = partitionsOf(disk);
+      const wanted = partitions.filter((part) => includes(devices, part) && isFree(part));
+      const whole = wanted.length === partitions.length && !wanted.some((part) => includes(storage.layers, part));
+      return whole ? [disk] : wanted;
     });
 }
 
-function swaps(): Claim[] {
-  const lines = attribute("/proc/swaps").split("\n").slice(1);
-  return lines.map(
-    (line): Claim => ({ kind: "swap", number: numberOf(line.split(/\s/)[0] ?? ""), by: "swap", writable: true }),
-  );
+function describeUse(use: Use): string {
+  switch (use.kind) {
+    case "mount":
+      return `is mounted on ${use.point}${use.process === undefined ? "" : ` as process ${use.process} sees it`}`;
+    case "hiddenMount":
+      return "is mounted where dj cannot see";
+    case "swap":
+      return "is in use as swap";
+    case "swapFile":
+      return `holds the swap file ${use.file}`;
+    case "holder": {
+      const mapped = attribute(`${use.holder.folder}/dm/name`);
+      return `is held by ${use.holder.path}${mapped === "" ? "" : ` (${mapped})`}`;
+    }
+  }
 }
 
-function holderName({ folder, path }: BlockNode): string {
-  const mapped = attribute(`${folder}/dm/name`);
-  return mapped === "" ? path : `${path} (${mapped})`;
-}
-
-/** A loop device on top of a device claims nothing, so neither sysfs nor O_EXCL shows it as a holder. */
-function holdersOf(node: BlockNode): BlockNode[] {
-  const loops = nodesIn("/sys/block").filter(({ folder }: BlockNode): boolean => {
-    return numberOf(attribute(`${folder}/loop/backing_file`)) === node.number;
-  });
-  return [...nodesIn(`${node.folder}/holders`), ...loops];
-}
-
-function ownUses(node: BlockNode, claims: readonly Claim[]): Use[] {
-  const direct = claims.filter(({ number }: Claim): boolean => number === node.number);
-  return [
-    ...direct.map(({ kind, by, writable }: Claim): Use => ({ kind, device: node.path, by, writable })),
-    ...holdersOf(node).flatMap((holder: BlockNode): Use[] => [
-      { kind: "holder", device: node.path, by: holderName(holder), writable: false },
-      ...usesWithin(holder, claims),
-    ]),
-  ];
-}
-
-function usesWithin(node: BlockNode, claims: readonly Claim[]): Use[] {
-  return [node, ...partitionsOf(node)].flatMap((part: BlockNode): Use[] => ownUses(part, claims));
-}
-
-/** The uses of a device, of its partitions and of all that is stacked on them; for a partition, also of its disk. */
-export function usesOf(node: BlockNode): Use[] {
-  const claims = [...mounts(), ...swaps()];
-  const disk = diskOf(node);
-  return [...usesWithin(node, claims), ...(disk === node ? [] : ownUses(disk, claims))];
-}
-
-export function describeUse({ kind, device, by }: Use): string {
-  return `${device} is ${kind === "mount" ? `mounted on ${by}` : kind === "swap" ? "in use as swap" : `held by ${by}`}`;
+/** The names in these are not escaped. */
+export function describeUses(uses: readonly Use[]): string[] {
+  return [...new Set(uses.map((use) => `${use.device} ${describeUse(use)}`))];
 }

@@ -1,0 +1,161 @@
+/** The mounted file systems of every namespace, the devices that each lies on, and swap. */
+import { bytesOf, textOf } from "../../ffi/bytes.ts";
+import { BTRFS_SUPER_MAGIC, O_NONBLOCK, O_RDONLY, S_IFBLK } from "../../ffi/constants.ts";
+import { fileSystemType, open, readlink, type Stat, stat } from "../../ffi/files.ts";
+import { close } from "../../ffi/io.ts";
+import { btrfsUuid } from "../../ffi/ioctl.ts";
+import { callFailure } from "../failure.ts";
+import { folderOf } from "../paths.ts";
+import { attribute, attributeIfReadable, entries, nodesIn } from "./sysfs.ts";
+
+/** A file or folder. */
+export interface Inode extends Pick<Stat, "holder" | "inode"> {
+  /** Only a hint: it may since have been deleted, or be a name in another namespace. */
+  readonly path: string | undefined;
+}
+
+export interface Mount {
+  /** `major:minor` of the superblock. The major is 0 for btrfs, FUSE, overlays and all that has no device. */
+  readonly number: string;
+  readonly type: string;
+  readonly source: string;
+  readonly point: string;
+  /** The superblock's, which alone say whether anything writes: a read-only mount may be one view of many. */
+  readonly options: readonly string[];
+  /** A process in whose namespace it is, unless that is dj's own. */
+  readonly process: number | undefined;
+}
+
+const BTRFS = "/sys/fs/btrfs";
+/** Each of these keeps a folder in /sys/fs for every device that it has mounted. */
+const LISTED_IN_SYSFS: readonly string[] = ["ext4", "xfs", "f2fs"];
+
+/** The kernel writes white space and backslashes in paths as octal. */
+function unescaped(field: string): string {
+  if (!field.includes("\\")) return field;
+  const raw = bytesOf(field).toString("latin1");
+  const plain = raw.replace(/\\([0-7]{3})/g, (_all, octal: string) =>
+    String.fromCharCode(Number.parseInt(octal, 8)),
+  );
+  return textOf(Buffer.from(plain, "latin1"));
+}
+
+/** A name in one of the kernel's lists need not lead anywhere for this process. */
+function reachable(path: string): Stat | undefined {
+  const found = stat(path);
+  return typeof found === "number" ? undefined : found;
+}
+
+function parseMountinfo(text: string, process: number | undefined): Mount[] {
+  return (text.match(/[^\n]+/g) ?? []).map((line) => {
+    const fields = line.split(" ");
+    const [, , number = "", , point = ""] = fields;
+    const [type = "", source = "", options = ""] = fields.slice(fields.indexOf("-") + 1);
+    return {
+      number,
+      type,
+      source: unescaped(source),
+      point: unescaped(point),
+      options: options.split(",").map(unescaped),
+      process,
+    };
+  });
+}
+
+/** What a process sees depends on its namespace and its root. Without the right to ask, each counts as different. */
+function viewOf(process: number | "self"): string {
+  const links = [readlink(`/proc/${process}/ns/mnt`), readlink(`/proc/${process}/root`)];
+  return links.every((link) => typeof link === "string") ? links.join(" ") : String(process);
+}
+
+/** One process for each view of the mounts that is not dj's own. */
+function otherViews(): number[] {
+  const processes = entries("/proc").map(Number).filter(Number.isInteger);
+  const views = new Map(processes.reverse().map((process) => [viewOf(process), process]));
+  views.delete(viewOf("self"));
+  return [...views.values()].reverse();
+}
+
+/** A new namespace starts with a copy of every mount, so a file system is listed only for the first that has it. */
+export function readMounts(): Mount[] {
+  const mounts = parseMountinfo(attribute("/proc/self/mountinfo"), undefined);
+  const tables = new Map(
+    otherViews().map((process) => [attributeIfReadable(`/proc/${process}/mountinfo`), process]),
+  );
+  for (const [text, process] of tables) {
+    const known = new Set(mounts.map(({ number }) => number));
+    mounts.push(...parseMountinfo(text, process).filter(({ number }) => !known.has(number)));
+  }
+  return mounts;
+}
+
+function btrfsMembers(uuid: string): string[] {
+  return nodesIn(`${BTRFS}/${uuid}/devices`).map(({ number }) => number);
+}
+
+/** The members of each btrfs that is mounted. */
+function btrfsPools(): string[][] {
+  return entries(BTRFS).map(btrfsMembers);
+}
+
+/** Undefined unless `path` is on a btrfs that can be asked. */
+function btrfsMembersAt(path: string): string[] | undefined {
+  const fd = fileSystemType(path) === BTRFS_SUPER_MAGIC ? open(path, O_RDONLY | O_NONBLOCK) : -1;
+  if (fd < 0) return undefined;
+  const uuid = btrfsUuid(fd);
+  const closed = close(fd);
+  if (closed < 0) throw callFailure("closeInput", path, closed);
+  return typeof uuid === "string" ? btrfsMembers(uuid) : undefined;
+}
+
+/** The numbers of the devices that a mount has open. Where its own number is anonymous, its source has to tell. */
+export function devicesOf({ number, type, source, point, process }: Mount): string[] {
+  if (!number.startsWith("0:")) return [number];
+  // bcachefs joins its members with colons, which also occur within the names in /dev/disk.
+  const named = source.split(/:(?=\/dev\/)/).flatMap((path) => {
+    const found = path.startsWith("/dev/") ? reachable(path) : undefined;
+    return found?.type === S_IFBLK ? found.device : [];
+  });
+  if (type !== "btrfs") return named;
+  const pools = btrfsPools().filter((members) => members.some((member) => named.includes(member)));
+  if (pools.length > 0) return pools.flat();
+  return btrfsMembersAt(process === undefined ? point : `/proc/${process}/root${point}`) ?? named;
+}
+
+/** The numbers of devices that are mounted by sysfs's account, which holds also where no process can see the mount. */
+export function mountedInSysfs(): string[] {
+  const names = LISTED_IN_SYSFS.flatMap((type) => entries(`/sys/fs/${type}`));
+  const numbers = names.map((name) => attribute(`/sys/class/block/${name}/dev`));
+  return [...numbers.filter((number) => number !== ""), ...btrfsPools().flat()];
+}
+
+/** The numbers of the devices that a write to a file can go to. */
+export function devicesHolding({ holder, path }: Inode): string[] {
+  if (!holder.startsWith("0:")) return [holder];
+  const mounts = readMounts();
+  const roots = new Set(mounts.map(({ process }) => (process === undefined ? "" : `/proc/${process}/root`)));
+  const places = path === undefined ? [] : [...roots].flatMap((root) => [root + path, root + folderOf(path)]);
+  const place = places.find((candidate) => reachable(candidate)?.holder === holder);
+  // Each btrfs subvolume has a number of its own, which no mount carries.
+  const members = place === undefined ? undefined : btrfsMembersAt(place);
+  if (members) return members;
+  // So may a file on an overlay, but its folder has the overlay's.
+  const numbered = (wanted: string | undefined): Mount | undefined =>
+    mounts.find(({ number }) => number === wanted);
+  const mount =
+    numbered(holder) ?? (place === undefined ? undefined : numbered(reachable(folderOf(place))?.holder));
+  if (!mount) return [];
+  const upper = mount.options.find((option) => option.startsWith("upperdir=/"))?.slice("upperdir=".length);
+  const found = upper === undefined ? undefined : reachable(upper);
+  return found && found.holder !== mount.number ? devicesHolding({ ...found, path: upper }) : devicesOf(mount);
+}
+
+/** The partitions and files that are swapped on. */
+export function readSwaps(): (Stat & { readonly path: string })[] {
+  const lines = attribute("/proc/swaps").split("\n").slice(1);
+  return lines.flatMap((line) => {
+    const path = unescaped(line.split(/[ \t]/)[0] ?? "");
+    const found = reachable(path);
+    return found ? { ...found, path } : [];
+  });
+}
