@@ -2,7 +2,7 @@
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { needing } from "./support/needs.ts";
 import { addPartition, attach, disk, mount } from "./support/rigs.ts";
-import { at, bytes, DJ, defer, expectSame, MiB, must, noise, put, sh } from "./support/shell.ts";
+import { at, bytes, DJ, defer, expectSame, MiB, must, noise, put, sh, text } from "./support/shell.ts";
 
 setDefaultTimeout(120_000);
 
@@ -81,6 +81,62 @@ needing(["loop devices", "mkfs.ext4", "mkfs.btrfs"], "guards", () => {
     expect([out, err]).toEqual(["77\n", expect.stringContaining("in use by another program")]);
   });
 
+  test("standard output gets the same exclusive check, and is held", () => {
+    const { device, old } = disk();
+    const holding = (first, second) => `mkfifo go; dj -Q ${first} <go & exec 9>go; rm go
+      until [ $(ls -l /proc/$!/fd | grep -c ${device}) = ${first.startsWith(">") ? 2 : 1} ]; do sleep 0.01; done
+      echo x | dj -Q ${second}; status=$?; exec 9>&-; wait; exit $status`;
+    expect(sh(holding(`-o ${device}`, `>${device}`))).toEqual(refusal("in use by another program"));
+    expect(sh(holding(`>${device}`, `-o ${device}`))).toEqual(refusal("in use by another program"));
+    expectSame(bytes("disk"), old);
+    expect(sh(holding(`-o ${device}`, `--force --sync >${device}`)).status).toBe(0);
+    expect(bytes("disk").toString("latin1", 0, 2)).toBe("x\n");
+  });
+
+  test("holding standard output does not get in the way of zeroing it", () => {
+    const { device, old } = disk();
+    const data = put("img", noise(4 * MiB).fill(0, 4096, 3 * MiB));
+    must(`dj -i img --sparse --sync >${device}`);
+    expectSame(bytes("disk"), Buffer.concat([data, old.subarray(data.length)]));
+  });
+
+  test("a disk on standard output needs no right to open it", () => {
+    const { device } = disk();
+    must(
+      `cp ${DJ} dj; chmod 755 .; printf XY | setpriv --reuid 65534 --regid 65534 --clear-groups ./dj --sync >${device}`,
+    );
+    expect(bytes("disk").toString("latin1", 0, 2)).toBe("XY");
+  });
+
+  test("loop devices on one deleted file guard each other where they overlap", () => {
+    put("disk", noise(8 * MiB));
+    const [whole, front, back] = ["", "--sizelimit 4M", "-o 4M"].map((options) => attach("disk", options));
+    must("rm disk");
+    expect(sh(`dj -i ${whole} -o ${back} -l 3M -s 2M`)).toEqual(refusal("overtake"));
+    must(`mkfs.ext4 -qF ${front}`);
+    mount(front);
+    expect(sh(`echo x | dj -o ${whole}`)).toEqual(refusal(`${front} is mounted on`));
+    expect(sh(`echo x | dj -Q -o ${back}`).status).toBe(0);
+  });
+
+  test("a loop device on a mounted device", () => {
+    const { device } = disk();
+    must(`mkfs.ext4 -qF ${device}`);
+    const above = attach(device);
+    expect(sh(`dj -Q -i /dev/null -o ${above}`).status).toBe(0);
+    mount(device);
+    expect(sh(`echo x | dj -o ${above}`)).toEqual(refusal(`in use: ${device} is mounted on [^;]*$`));
+  });
+
+  test("a refusal escapes a mount point, also off a terminal", () => {
+    const { device } = disk();
+    must(`mkfs.ext4 -qF ${device}`);
+    mount(device, "a\x1b[2J\nb");
+    expect(sh(`echo x | dj -o ${device}`).err).toBe(
+      `dj: ${device}: in use: ${device} is mounted on ${at("a")}\\x1b[2J\\x0ab (--force overrides this)\n`,
+    );
+  });
+
   test("--force and dj dd write to a device that is in use", () => {
     const { device } = disk();
     must(`sleep 1 | dj -Q -o ${device} & sleep 0.4
@@ -123,10 +179,27 @@ needing(["loop devices", "mkfs.ext4", "mkfs.btrfs"], "guards", () => {
   });
 });
 
+needing(["strace"], "a copy between files", () => {
+  test("asks nothing about the storage", () => {
+    must("echo a >a; echo b >b; strace -f -o trace -e trace=%file sh -c 'dj -Q -i a -o b; dj -Q -i a -o c'");
+    expect(text("trace")).toContain('"c"');
+    expect(text("trace")).not.toMatch(/mountinfo|swaps|\/sys\/(dev\/|block)|blkid/);
+  });
+});
+
 needing(["root"], "a made-up system", () => {
   test("no new file is made in /dev", () => {
-    must("mkdir -p dev/disk/by-id dev/shm; cp -a /dev/null /dev/urandom dev; ln -s /dev/sdq link");
-    for (const path of ["/dev/sdq", "/dev/disk/by-id/usb-x", "/dev/disk/by-label/x", "/dev/../dev/sdq", "link"]) {
+    must("mkdir -p dev/disk/by-id dev/shm dev/vg dev/md; cp -a /dev/null /dev/urandom dev; ln -s /dev/sdq link");
+    for (const path of [
+      "/dev/sdq",
+      "/dev/disk/by-id/usb-x",
+      "/dev/disk/by-label/x",
+      "/dev/../dev/sdq",
+      "link",
+      "/dev/vg/typo",
+      "/dev/md/typo",
+      "/dev/inactive/lv",
+    ]) {
       expect(seeing({ dev: "/dev" }, `echo x | dj -o ${path}`)).toEqual(refusal("no such device"));
     }
     expect(must("find dev -type f")).toBe("");

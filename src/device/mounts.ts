@@ -136,9 +136,10 @@ export function devicesHolding({ holder, path }: Inode): string[] {
   const roots = new Set(mounts.map(({ process }) => (process === undefined ? "" : `/proc/${process}/root`)));
   const places = path === undefined ? [] : [...roots].flatMap((root) => [root + path, root + folderOf(path)]);
   const place = places.find((candidate) => reachable(candidate)?.holder === holder);
-  // Each btrfs subvolume has a number of its own, which no mount carries.
-  const members = place === undefined ? undefined : btrfsMembersAt(place);
-  if (members) return members;
+  // Each btrfs subvolume has a number of its own, which no mount carries. One that cannot be asked may be any.
+  if (place !== undefined && fileSystemType(place) === BTRFS_SUPER_MAGIC) {
+    return btrfsMembersAt(place) ?? btrfsPools().flat();
+  }
   // So may a file on an overlay, but its folder has the overlay's.
   const numbered = (wanted: string | undefined): Mount | undefined =>
     mounts.find(({ number }) => number === wanted);
