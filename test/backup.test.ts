@@ -41,6 +41,61 @@ needing(["loop devices", "zstd", "xz", "sfdisk", "mkfs.ext4"], "dj backup", () =
     });
   }
 
+  /** A 64 MiB file whose MBR has 2 MiB partitions at these MiB, with a file system at each of `filled`. */
+  function mbrImage(sector, starts, filled) {
+    const data = noise(64 * MiB).fill(0, 0, 512);
+    for (const [slot, start] of starts.entries()) {
+      data[450 + 16 * slot] = 0x83;
+      data.writeUInt32LE((start * MiB) / sector, 454 + 16 * slot);
+      data.writeUInt32LE((2 * MiB) / sector, 458 + 16 * slot);
+    }
+    data.writeUInt16LE(0xaa55, 510);
+    put("disk", data);
+    for (const start of filled) must(`mkfs.ext4 -qF -E offset=${start * MiB},nodiscard disk 2M`);
+    return bytes("disk");
+  }
+
+  for (const [sector, starts, source] of [
+    [512, [1], () => "disk"],
+    [4096, [1], () => "disk"],
+    [512, [1, 8], () => "disk"],
+    [4096, [1, 8], () => "disk"],
+    [4096, [1], () => attach("disk", "-b 512")],
+  ]) {
+    test(`--used works out ${sector}-byte sectors from file systems at ${starts} MiB of ${source}`, () => {
+      const data = mbrImage(sector, starts, starts);
+      expect(sh(`dj backup --used ${source()} img`)).toMatchObject({
+        err: expect.stringContaining(`taking its sectors as ${sector} bytes`),
+        status: 0,
+      });
+      expectSame(bytes("img"), data.subarray(0, (starts.at(-1) + 2) * MiB));
+    });
+  }
+
+  for (const [why, starts, filled] of [
+    ["nothing is recognised", [1], []],
+    ["both sizes lead to the one file system", [1, 8], [1]],
+    ["each size leads to another file system", [32], [4, 32]],
+  ]) {
+    test(`--used refuses a file's MBR when ${why}`, () => {
+      mbrImage(4096, starts, filled);
+      expect(sh("dj backup --used disk img; echo $?; ls -A")).toMatchObject({
+        out: "65\ndisk\n",
+        err: expect.stringContaining("sectors of 512 or 4096 bytes"),
+      });
+    });
+  }
+
+  test("an image file may be loop-mounted read-only, but not read-write, under any of its names", () => {
+    must("truncate -s 8M disk; mkfs.ext4 -qF disk; ln disk other");
+    const point = mount(attach("disk"));
+    expect(sh("rm disk; dj backup other img; echo $?; ls")).toMatchObject({
+      out: "77\nmnt\nother\n",
+      err: expect.stringContaining(`is mounted on ${point}`),
+    });
+    must("mount -o remount,ro mnt; dj backup other img; cmp img other");
+  });
+
   for (const [script, status, message] of [
     ["echo old >img; dj backup $D img", 77, "already exists"],
     ["ln -s disk img; dj backup --force $D img", 77, "not a regular file"],

@@ -1,11 +1,18 @@
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { needing } from "./support/needs.ts";
 import { attach, disk, faultyFile } from "./support/rigs.ts";
-import { bytes, expectSame, MiB, must, noise, onTerminal, sh, text } from "./support/shell.ts";
+import { at, bytes, expectSame, KiB, MiB, must, noise, onTerminal, put, sh, text } from "./support/shell.ts";
 
 setDefaultTimeout(120_000);
 
 const SIZE = 20 * MiB + 1536;
+
+/** VMFS marks its volumes at 1 MiB and its file systems at 2 MiB, both past the edge that is always cleared. */
+function withVmfs(data, start) {
+  data.writeUInt32LE(0xc001d00d, start + MiB);
+  data.writeUInt32LE(0x2fabf15e, start + 2 * MiB);
+  return data;
+}
 
 needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
   test("zeroes exactly to the end, with BLKZEROOUT", () => {
@@ -53,6 +60,34 @@ needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
     expect(sh(`wipefs ${device}; blkid -p -O ${8 * MiB} ${device}`).out).toBe("");
   });
 
+  for (const label of ["gpt", "sun"]) {
+    test(`--quick clears what only libblkid knows, on the disk and in a ${label} partition`, () => {
+      const start = label === "sun" ? 16065 * 512 : 8 * MiB;
+      const length = start;
+      put("disk", withVmfs(withVmfs(Buffer.alloc(32 * MiB, 0x11), 0), start));
+      must(`echo start=${start / 512},size=${length / 512} | sfdisk -q -w never -W never -X ${label} disk`);
+      const probe = `wipefs -i -O TYPE disk; blkid -p -O ${start} -o value -s TYPE disk`;
+      expect(sh(probe).out).toMatch(/^VMFS_volume_member\n.*VMFS\n.*VMFS_volume_member\n$/s);
+      const expected = bytes("disk");
+      for (const edge of [0, start, start + length - MiB, 31 * MiB]) expected.fill(0, edge, edge + MiB);
+      for (const magic of [MiB, 2 * MiB, start + MiB, start + 2 * MiB]) {
+        const block = magic - (magic % (4 * KiB));
+        expected.fill(0, block, block + 4 * KiB);
+      }
+      expect(sh(`dj wipe -y --quick --verify ${attach("disk")}`).status).toBe(0);
+      expectSame(bytes("disk"), expected);
+      expect(sh(probe).out).toBe("");
+    });
+  }
+
+  test("the target line escapes a label, also off a terminal", () => {
+    const { device } = disk();
+    must(`mkfs.ext4 -qF -L $'a\\e[2J\\ndj: b' ${device}`);
+    expect(sh(`dj wipe -y --quick ${device}`).err.split("\n")[0]).toBe(
+      `dj: target: ${device}, 8.0 MiB, ${at("disk")}, labels: a\\x1b[2J\\x0adj: b`,
+    );
+  });
+
   test("asks first", async () => {
     const { device, old } = disk();
     expect([sh(`dj wipe ${device}`).status, sh(`dj wipe --dry-run ${device}`).status]).toEqual([77, 0]);
@@ -64,6 +99,16 @@ needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
 });
 
 needing(["loop devices", "FUSE"], "dj wipe on a bad card", () => {
+  test("--quick fails if a signature stays", async () => {
+    await faultyFile("card", withVmfs(noise(8 * MiB), 0), { drop: [[2 * MiB, 2 * MiB + 512]] });
+    const device = attach("card");
+    expect(sh(`dj wipe -qy --quick ${device}`)).toEqual({
+      out: "",
+      err: `dj: ${device}: still has a signature of VMFS at byte ${2 * MiB}\ndj: wipe FAILED\n`,
+      status: 65,
+    });
+  });
+
   test("--verify finds a sector that kept its data", async () => {
     await faultyFile("card", noise(4 * MiB), { drop: [[MiB, MiB + 512]] });
     expect(sh(`dj wipe -y --verify ${attach("card")}`)).toMatchObject({

@@ -2,13 +2,12 @@
 import { bytesOf } from "../../ffi/bytes.ts";
 import { S_IFREG } from "../../ffi/constants.ts";
 import { lstat } from "../../ffi/files.ts";
-import { sectorSize } from "../../ffi/ioctl.ts";
 import { compressionNamed } from "../cli/copy.ts";
 import { BACKUP } from "../cli/tables.ts";
 import { refuseNewFileAmongDevices } from "../device/guard.ts";
-import { readPartitionTable } from "../device/partitions.ts";
+import { type PartitionTable, readPartitionTable } from "../device/partitions.ts";
+import { sectorSizeOfMbr } from "../device/signatures.ts";
 import { openStorage } from "../endpoint/open.ts";
-import { peeker } from "../endpoint/peek.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
 import { alreadyExists, createTemporary, fill, putInPlace, temporaryFor } from "../endpoint/replace.ts";
 import { transfer } from "../engine/transfer.ts";
@@ -19,10 +18,12 @@ import { exactly, namedEnd, type Plan, type Range } from "../plan.ts";
 import type { Reporter } from "../report/reporter.ts";
 import { exactSize } from "../units.ts";
 import { claimSource } from "./claim.ts";
-import { diskVoice, durablePlan, elapsed } from "./disks.ts";
+import { diskVoice, durablePlan, elapsed, mediumOf, sectorSizeOf } from "./disks.ts";
 import { openEnds, showPlan } from "./ends.ts";
 import { type Command, type Job, tabled } from "./job.ts";
 import { giveToInvoker, PRIVATE } from "./owner.ts";
+
+const SMALLEST_SECTOR = 512;
 
 function refuseTakenName(path: string, source: Port, mayReplace: boolean): void {
   const found = lstat(path);
@@ -33,14 +34,29 @@ function refuseTakenName(path: string, source: Port, mayReplace: boolean): void 
   if (!mayReplace) throw alreadyExists(path);
 }
 
+/** A disk's own sector size is the least that is taken: an adapter may show 4096-byte sectors as 512. */
+function tableOf(source: Port, reporter: Reporter): { table: PartitionTable | undefined; sector: number } {
+  const medium = mediumOf(source, reporter);
+  const own = source.kind === "disk" ? sectorSizeOf(source) : SMALLEST_SECTOR;
+  const table = readPartitionTable(medium.peek, medium.size, own);
+  if (table?.kind !== "MBR") return { table, sector: own };
+  const shown = sectorSizeOfMbr(medium);
+  if (shown === undefined && source.kind === "file") {
+    throw new Failure(
+      Status.data,
+      source.name,
+      "--used cannot tell from what the partitions hold whether its MBR counts in sectors of 512 or 4096 bytes",
+      { advice: ["Back it up without --used, or from a loop device made with 'losetup --sector-size'."] },
+    );
+  }
+  const sector = Math.max(own, shown ?? own);
+  return { table: readPartitionTable(medium.peek, medium.size, sector), sector };
+}
+
 /** How much `--used` keeps, and what that leaves out. */
 function usedPart(source: Port, reporter: Reporter): { length: bigint; note: string } {
   const size = Number(source.size);
-  const table = readPartitionTable(
-    peeker(source, reporter),
-    size,
-    source.kind === "disk" ? sectorSize(source.fd) : 512,
-  );
+  const { table, sector } = tableOf(source, reporter);
   const ends = table?.partitions.map(({ start, length }: Range): number => start + length) ?? [];
   if (!table || table.damaged || ends.length === 0) {
     throw dataFailure(
@@ -56,7 +72,10 @@ function usedPart(source: Port, reporter: Reporter): { length: bigint; note: str
     end === size
       ? "left out nothing"
       : `left out ${exactSize(size - end)} after the last ${table.kind} partition${spare}`;
-  const assumed = source.kind === "file" && table.kind === "MBR" ? ", taking its sectors as 512 bytes" : "";
+  const assumed =
+    table.kind === "MBR" && (source.kind === "file" || sector !== sectorSizeOf(source))
+      ? `, taking its sectors as ${sector} bytes`
+      : "";
   return { length: BigInt(end), note: `--used ${note}${assumed}` };
 }
 

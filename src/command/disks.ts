@@ -1,11 +1,13 @@
 /** What the disk commands share: their voice, their kind of plan, and the question before a disk is overwritten. */
 import { S_IFBLK } from "../../ffi/constants.ts";
 import { stat } from "../../ffi/files.ts";
-import { isTerminal } from "../../ffi/ioctl.ts";
+import { isTerminal, sectorSize } from "../../ffi/ioctl.ts";
 import type { Use } from "../cli/getopt.ts";
 import { describeDisk } from "../device/describe.ts";
+import type { Medium } from "../device/signatures.ts";
 import { nodeNumbered } from "../device/sysfs.ts";
 import { readStack } from "../device/usage.ts";
+import { peeker } from "../endpoint/peek.ts";
 import type { Port } from "../endpoint/port.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import { type End, namedEnd, type Plan, type Voice, wholeCopy } from "../plan.ts";
@@ -59,6 +61,16 @@ export function requireBlockDevices(paths: readonly string[]): void {
       advice: ["'dj devices' lists the disks."],
     });
   }
+}
+
+export function mediumOf(port: Port, reporter: Reporter): Medium {
+  return { name: port.name, fd: port.fd, size: Number(port.size), peek: peeker(port, reporter) };
+}
+
+export function sectorSizeOf({ name, fd }: Port): number {
+  const size = sectorSize(fd);
+  if (size < 0) throw callFailure("stat", name, size);
+  return size;
 }
 
 /** Labels, models and mount points are a stranger's text, so they are escaped wherever the line goes. */

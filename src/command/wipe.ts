@@ -1,16 +1,22 @@
 /** `dj wipe DEVICE` */
-import { sectorSize } from "../../ffi/ioctl.ts";
 import { WIPE } from "../cli/tables.ts";
 import { parseHexBytes } from "../cli/values.ts";
-import { signatureRanges } from "../device/signatures.ts";
+import { findSignatures, type Medium, signatureRanges, volumesOf } from "../device/signatures.ts";
 import { openForReadBack, openInput } from "../endpoint/open.ts";
-import { peeker } from "../endpoint/peek.ts";
 import type { Port } from "../endpoint/port.ts";
 import { transfer } from "../engine/transfer.ts";
-import { Failure, Status } from "../failure.ts";
-import { exactly, namedEnd, type Plan, type Selection } from "../plan.ts";
+import { dataFailure, Failure, Status } from "../failure.ts";
+import { exactly, namedEnd, type Plan, type Range, type Selection } from "../plan.ts";
 import type { Reporter } from "../report/reporter.ts";
-import { confirm, deliveryLines, diskVoice, overwritingPlan, requireBlockDevices } from "./disks.ts";
+import {
+  confirm,
+  deliveryLines,
+  diskVoice,
+  mediumOf,
+  overwritingPlan,
+  requireBlockDevices,
+  sectorSizeOf,
+} from "./disks.ts";
 import { guardOutputs, openEnds, showPlan } from "./ends.ts";
 import { type Command, type Job, tabled } from "./job.ts";
 
@@ -23,12 +29,26 @@ interface Wipe {
   readonly filling: string;
 }
 
-function signaturesOf(disk: Port, reporter: Reporter): Selection {
-  const size = Number(disk.size);
-  return {
-    size,
-    ranges: signatureRanges(peeker(openForReadBack(disk, reporter), reporter), size, sectorSize(disk.fd)),
-  };
+/** What `--quick` looks at. The volumes are noted first, since their table is about to go. */
+interface Survey {
+  readonly medium: Medium;
+  readonly volumes: readonly Range[];
+}
+
+function surveyOf(disk: Port, reporter: Reporter): Survey {
+  const medium = mediumOf(openForReadBack(disk, reporter), reporter);
+  return { medium, volumes: volumesOf(medium, sectorSizeOf(disk)) };
+}
+
+function selectionOf({ medium, volumes }: Survey): Selection {
+  return { size: medium.size, ranges: signatureRanges(medium, volumes) };
+}
+
+function requireBlank({ medium, volumes }: Survey): void {
+  const { signatures, complete } = findSignatures(medium, volumes);
+  const [left] = signatures;
+  if (left) throw dataFailure(medium.name, `still has a signature of ${left.type} at byte ${left.start}`);
+  if (!complete) throw new Failure(Status.io, medium.name, "could not be read to check that no signature is left");
 }
 
 function run({ device, plan: base, quick, yes, filling }: Wipe, reporter: Reporter): void {
@@ -38,10 +58,11 @@ function run({ device, plan: base, quick, yes, filling }: Wipe, reporter: Report
   const claims = guardOutputs(base, input, reporter);
   const [disk] = claims;
   if (!disk?.size) throw new Failure(Status.refused, device, "has no medium in it");
+  const survey = quick ? surveyOf(disk, reporter) : undefined;
   const plan = {
     ...base,
     reading: exactly(base.reading, disk.size),
-    selection: quick ? signaturesOf(disk, reporter) : undefined,
+    selection: survey && selectionOf(survey),
   };
   if (plan.dryRun) {
     showPlan(plan, input, reporter);
@@ -53,7 +74,9 @@ function run({ device, plan: base, quick, yes, filling }: Wipe, reporter: Report
     yes,
     reporter,
   );
-  reporter.result = transfer(plan, openEnds(plan, input, claims, reporter), reporter);
+  const result = transfer(plan, openEnds(plan, input, claims, reporter), reporter);
+  if (survey && reporter.succeeding()) requireBlank(survey);
+  reporter.result = result;
   const caveat =
     quick && reporter.succeeding() ? [`${device}: all other data is still there and can be recovered`] : [];
   reporter.summary = { lines: [...deliveryLines(reporter, `wrote ${filling} over`), ...caveat], fields: {} };

@@ -1,11 +1,24 @@
 /** Where a disk keeps what makes it recognisable. */
+import { type Findings, probePartitions, probeSignatures } from "../../ffi/blkid.ts";
+import { O_DIRECT, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
+import { dropCache, getFlags, lseek, setFlags } from "../../ffi/io.ts";
+import { callFailure } from "../failure.ts";
 import type { Range } from "../plan.ts";
-import { KiB, MiB } from "../units.ts";
+import { KiB, MiB, roundUp } from "../units.ts";
 import { type Peek, readPartitionTable } from "./partitions.ts";
 
-/** Partition tables, file systems, RAID, LVM and ZFS all keep their marks this close to an end of their volume. */
+/** A file or disk that is open for reading. */
+export interface Medium {
+  readonly name: string;
+  readonly fd: number;
+  readonly size: number;
+  readonly peek: Peek;
+}
+
+/** Most partition tables, file systems, RAID, LVM and ZFS keep their marks this close to an end of their volume. */
 const EDGE: number = MiB;
 const MARK: number = 4 * KiB;
+const SECTOR_SIZES: readonly number[] = [512, 4096];
 
 /** The spare copies that lie further in, which are cleared only if they are there: LUKS2's, and btrfs's. */
 const SPARES: readonly { offset: number; at: number; magic: string }[] = [
@@ -33,12 +46,74 @@ function marksOf({ start, length }: Range, peek: Peek): Range[] {
   ];
 }
 
-/** In rising order and without overlaps, for the disk and each partition in its table. */
-export function signatureRanges(peek: Peek, size: number, sector: number): Range[] {
-  const volumes = [{ start: 0, length: size }, ...(readPartitionTable(peek, size, sector)?.partitions ?? [])]
-    .map(({ start, length }: Range): Range => ({ start, length: Math.min(length, size - start) }))
-    .filter(({ length }: Range): boolean => length > 0);
-  const marks = volumes.flatMap((volume: Range): Range[] => marksOf(volume, peek));
+/** Lends the descriptor to libblkid, which reads through the page cache. That is emptied first, as it may be stale. */
+function lending<T>({ name, fd }: Medium, ask: () => T): T {
+  const must = (result: number | bigint): void => {
+    if (result < 0) throw callFailure("read", name, Number(result));
+  };
+  const [flags, offset] = [getFlags(fd), lseek(fd, 0n, SEEK_CUR)];
+  must(flags);
+  must(offset);
+  must(setFlags(fd, flags & ~O_DIRECT));
+  must(dropCache(fd, 0n, 0n));
+  const answer = ask();
+  must(setFlags(fd, flags));
+  must(lseek(fd, offset, SEEK_SET));
+  return answer;
+}
+
+/** Cuts off what lies past the end of the medium. */
+function within({ size }: Medium, ranges: readonly Range[]): Range[] {
+  return ranges
+    .map(({ start, length }) => ({ start, length: Math.min(length, size - start) }))
+    .filter(({ length }) => length > 0);
+}
+
+/** What libblkid finds in each of `volumes`: nothing, where there is no libblkid. */
+export function findSignatures(medium: Medium, volumes: readonly Range[]): Findings {
+  const findings = lending(medium, () =>
+    within(medium, volumes).flatMap((volume) => probeSignatures(medium.fd, volume) ?? []),
+  );
+  return {
+    signatures: findings.flatMap(({ signatures }) => signatures),
+    complete: findings.every(({ complete }) => complete),
+  };
+}
+
+/** The whole disk, and each partition that its table or libblkid knows of. */
+export function volumesOf(medium: Medium, sector: number): Range[] {
+  const { fd, peek, size } = medium;
+  const volumes = within(medium, [
+    { start: 0, length: size },
+    ...(readPartitionTable(peek, size, sector)?.partitions ?? []),
+    ...lending(medium, () => probePartitions(fd, size)),
+  ]);
+  return [...new Map(volumes.map((volume) => [`${volume.start}+${volume.length}`, volume])).values()];
+}
+
+/**
+ * An MBR counts in sectors and does not say how large they are. The answer is the one size that puts a partition at
+ * every place where either size finds something. Undefined if nothing is found, or neither or both sizes do that.
+ */
+export function sectorSizeOfMbr(medium: Medium): number | undefined {
+  const readings = SECTOR_SIZES.map((sector) => {
+    const partitions = readPartitionTable(medium.peek, medium.size, sector)?.partitions ?? [];
+    const findings = partitions.map((partition) => findSignatures(medium, [partition]));
+    const filled = partitions.filter((_, index) => findings[index]?.signatures.length).map(({ start }) => start);
+    return { sector, filled, complete: findings.every(({ complete }) => complete) };
+  });
+  const places = readings.flatMap(({ filled }) => filled);
+  const fitting = readings.filter(({ filled }) => places.every((place) => filled.includes(place)));
+  return fitting.length === 1 && readings.every(({ complete }) => complete) ? fitting[0]?.sector : undefined;
+}
+
+/** In rising order and without overlaps. A failed probe is no reason to stop: writing may mend a bad sector. */
+export function signatureRanges(medium: Medium, volumes: readonly Range[]): Range[] {
+  const found = findSignatures(medium, volumes).signatures.map(({ start, length }) => {
+    const first = start - (start % MARK);
+    return { start: first, length: roundUp(start + length - first, MARK) };
+  });
+  const marks = [...volumes.flatMap((volume) => marksOf(volume, medium.peek)), ...within(medium, found)];
   const merged: Range[] = [];
   for (const mark of marks.sort((a: Range, b: Range): number => a.start - b.start)) {
     const last = merged.at(-1);
