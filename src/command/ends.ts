@@ -68,7 +68,7 @@ function goDirect(port: Port, watch: Watch): Port {
 }
 
 export function openEnds(plan: Plan, input: Port, claims: Claims, watch: Watch): Ends {
-  const buffers = reserveBuffers(plan, isStorage(input.kind));
+  const buffers = reserveBuffers(plan, input);
   requireLibraries(plan.stages);
   const outputs: Port[] = [];
   try {

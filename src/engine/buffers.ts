@@ -1,5 +1,6 @@
 /** The two buffers whose size the user chooses. They are had before any output is touched. */
 import { type Address, mapMemory } from "../../ffi/memory.ts";
+import { isStorage, type Port } from "../endpoint/port.ts";
 import type { Scratch } from "../endpoint/position.ts";
 import { callFailure } from "../failure.ts";
 import { allocateForDirectIo } from "../memory.ts";
@@ -20,11 +21,12 @@ function map(length: number, plan: Plan, action: "allocateInput" | "allocateOutp
   return at;
 }
 
-export function reserveBuffers(plan: Plan, seekable: boolean): Buffers {
-  const length = chunkSize(plan);
+export function reserveBuffers(plan: Plan, input: Port): Buffers {
+  const direct = plan.direct || input.alignment > 0;
+  const length = chunkSize(plan, direct);
   const copies = limitBytes(plan.reading) !== 0n;
-  const reads = copies || (plan.reading.skip > 0n && (plan.rules === "dj" || !seekable));
-  const huge = plan.direct && length <= 4 * MiB;
+  const reads = copies || (plan.reading.skip > 0n && (plan.rules === "dj" || !isStorage(input.kind)));
+  const huge = direct && length <= 4 * MiB;
   return {
     input: { length, at: !reads ? 0 : huge ? allocateForDirectIo(length) : map(length, plan, "allocateInput") },
     hold: copies && plan.writing.gather ? map(plan.writing.block, plan, "allocateOutput") : 0,

@@ -22,10 +22,10 @@ const DIRECT_CHUNK: number = 4 * MiB;
 const ZERO_STEP: number = 16 * MiB;
 
 /** The size of the input buffer. */
-export function chunkSize(plan: Plan): number {
+export function chunkSize(plan: Plan, direct: boolean): number {
   const { block } = plan.reading;
   const { rate } = plan.writing;
-  const chunk = Math.min(plan.direct ? DIRECT_CHUNK : CHUNK, rate === undefined ? GiB : sliceOf(rate));
+  const chunk = Math.min(direct ? DIRECT_CHUNK : CHUNK, rate === undefined ? GiB : sliceOf(rate));
   return plan.perBlock ? block : roundDown(chunk, block) || block;
 }
 
