@@ -1,13 +1,13 @@
 /** How a rescue stands, in words; and `dj rescue --status`. */
 import { Failure, Status } from "../failure.ts";
-import { readText } from "../format/text.ts";
+import { withOpenFile } from "../format/text.ts";
 import type { Statement } from "../report/dialect.ts";
 import { jsonLine } from "../report/json.ts";
 import { pictureLines } from "../report/progress.ts";
 import type { Reporter } from "../report/reporter.ts";
 import { type Display, print } from "../report/terminal.ts";
-import { RescueMap, type Span } from "../rescue/map.ts";
-import { MAPFILE_LIMIT, type Mapfile, parseMapfile } from "../rescue/mapfile.ts";
+import type { RescueMap, Span } from "../rescue/map.ts";
+import { type Mapfile, readMapfile } from "../rescue/mapfile.ts";
 import { missingSpans, pictureOf } from "../rescue/picture.ts";
 import type { Picture } from "../tally.ts";
 import { exactSize } from "../units.ts";
@@ -15,8 +15,8 @@ import { exactSize } from "../units.ts";
 const SPANS_IN_TEXT = 8;
 const SPANS_IN_JSON = 1000;
 
-export async function loadMapfile(path: string): Promise<Mapfile | undefined> {
-  return parseMapfile(await readText(path, "a rescue map", MAPFILE_LIMIT), path);
+export function loadMapfile(path: string): Mapfile | undefined {
+  return withOpenFile(path, (fd): Mapfile | undefined => readMapfile(fd, path));
 }
 
 export function standingOf(map: RescueMap, domain: Span, picture: Picture): Statement {
@@ -49,11 +49,12 @@ export function requireComplete(subject: string, { untried, pending, bad }: Pict
   throw new Failure(Status.io, subject, `${exactSize(untried + pending + bad)} not rescued: ${detail}`);
 }
 
-export async function showStatus(path: string, reporter: Reporter): Promise<void> {
-  const file = await loadMapfile(path);
-  const size = file?.identity?.size ?? file?.areas.at(-1)?.end;
-  if (!file || size === undefined) throw new Failure(Status.data, path, "not a rescue map: it lists no blocks");
-  const map = new RescueMap(size, file.areas);
+export function showStatus(path: string, reporter: Reporter): void {
+  const file = loadMapfile(path);
+  const size = file?.identity?.size ?? file?.map.size;
+  if (!file || !size) throw new Failure(Status.data, path, "not a rescue map: it lists no blocks");
+  const { map } = file;
+  map.resize(size);
   const domain = { start: 0, end: size };
   const picture = pictureOf(map, domain);
   const { lines, fields } = standingOf(map, domain, picture);

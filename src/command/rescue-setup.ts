@@ -82,7 +82,7 @@ export function lockImage(port: Port): Port {
   return port;
 }
 
-export async function setUpRescue(plan: RescuePlan, watch: Watch): Promise<Setup> {
+export function setUpRescue(plan: RescuePlan, watch: Watch): Setup {
   const source = openStorage(namedEnd(plan.source), watch);
   const size = source.size ?? 0n;
   const domain = domainOf(plan, size);
@@ -95,7 +95,7 @@ export async function setUpRescue(plan: RescuePlan, watch: Watch): Promise<Setup
     );
   }
   refuseMixUps(plan, source);
-  const file = lookAt(namedEnd(plan.map), -1) ? await loadMapfile(plan.map) : undefined;
+  const file = lookAt(namedEnd(plan.map), -1) ? loadMapfile(plan.map) : undefined;
 
   const imageEnd = namedEnd(plan.image);
   const disk = claimOutput(imageEnd, { force: plan.force, dryRun: plan.dryRun, reach: size }, watch);

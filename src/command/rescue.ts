@@ -45,7 +45,7 @@ function openImage(name: string, setup: Setup, place: MapPlace, reporter: Report
   return image;
 }
 
-async function run(plan: RescuePlan, yes: boolean, reporter: Reporter): Promise<void> {
+function run(plan: RescuePlan, yes: boolean, reporter: Reporter): void {
   const place = {
     name: plan.map,
     path: linkTarget(plan.map),
@@ -53,7 +53,7 @@ async function run(plan: RescuePlan, yes: boolean, reporter: Reporter): Promise<
   };
   reporter.holdSignals([place.temporary]);
   reporter.mayBlock();
-  const setup = await setUpRescue(plan, reporter);
+  const setup = setUpRescue(plan, reporter);
   if (plan.dryRun) {
     showPlan(plan, setup, reporter);
     return;
@@ -109,8 +109,8 @@ export const rescue: Command = tabled(RESCUE, (given): Job => {
   const status = given.text("status");
   if (status === undefined) {
     const plan = planOf(given);
-    return { voice, run: (reporter: Reporter): Promise<void> => run(plan, given.has("yes"), reporter) };
+    return { voice, run: (reporter: Reporter): void => run(plan, given.has("yes"), reporter) };
   }
   if (given.operands[0] !== undefined) throw given.misuse(given.operands[0], "--status takes only the map");
-  return { voice, run: (reporter: Reporter): Promise<void> => showStatus(status, reporter) };
+  return { voice, run: (reporter: Reporter): void => showStatus(status, reporter) };
 });

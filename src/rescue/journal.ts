@@ -26,7 +26,7 @@ export function writeMap(
   watch: Patience,
 ): void {
   const port = createTemporary(place.temporary, place.name, 0o666, watch);
-  fill(port, formatMapfile(map.areas(), { size: map.size, samples }, standing), watch);
+  fill(port, formatMapfile(map, samples, standing), watch);
   putInPlace(place.temporary, place.path, true, watch);
 }
 

@@ -12,65 +12,137 @@ export interface Area extends Span {
   readonly state: State;
 }
 
-interface Edge {
-  readonly start: number;
-  readonly state: State;
-}
+const UNTRIED: number = "?".charCodeAt(0);
+const FIRST_CAPACITY = 16;
 
 /**
- * Neighbouring areas always differ in state. They are kept as two stacks that meet at the latest position used, so
- * an operation costs only the distance from the one before it, and a pass over the map costs its length.
+ * Neighbouring areas always differ in state. Each takes nine bytes, in two arrays that have a gap at the latest
+ * change. So a change costs only the distance from the one before it, and a pass over the map costs its length.
  */
 export class RescueMap {
-  /** The areas up to and including the present one, in order; and those after it, last first. */
-  private readonly before: Edge[] = [{ start: 0, state: "?" }];
-  private readonly after: Edge[] = [];
+  private starts: Float64Array<ArrayBuffer> = new Float64Array(FIRST_CAPACITY);
+  private states: Uint8Array<ArrayBuffer> = new Uint8Array(FIRST_CAPACITY).fill(UNTRIED, 0, 1);
+  private count = 1;
+  /** How many areas lie before the gap. The others lie at the very end of the arrays. */
+  private gap = 1;
 
-  /** Whatever `areas` do not cover is untried, and whatever lies past `size` is dropped. */
-  constructor(
-    readonly size: number,
-    areas: Iterable<Area> = [],
-  ) {
-    for (const { start, end, state } of areas) this.mark({ start, end: Math.min(end, size) }, state);
+  /** All untried. Only `resize` changes the size. */
+  constructor(public size: number) {}
+
+  /** What is added is untried, and what lies past `size` is dropped. */
+  resize(size: number): void {
+    const before = this.size;
+    if (size < before) {
+      this.moveGap(this.indexAt(size - 1) + 1);
+      this.count = this.gap;
+    }
+    this.size = size;
+    this.mark({ start: before, end: size }, "?");
   }
 
   /** The whole area around a position. */
   at(position: number): Area {
-    const { before, after } = this;
-    while ((before.at(-1)?.start ?? 0) > position) after.push(before.pop() as Edge);
-    while ((after.at(-1)?.start ?? Number.POSITIVE_INFINITY) <= position) before.push(after.pop() as Edge);
-    const { start, state } = before.at(-1) as Edge;
-    return { start, end: after.at(-1)?.start ?? this.size, state };
+    const index = this.indexAt(position);
+    return { start: this.startOf(index), end: this.startOf(index + 1), state: this.stateOf(index) };
   }
 
   mark({ start, end }: Span, state: State): void {
     if (start >= end) return;
-    const { before, after } = this;
-    let following = this.at(start).state;
-    while ((after.at(-1)?.start ?? Number.POSITIVE_INFINITY) <= end) following = (after.pop() as Edge).state;
-    if (before.at(-1)?.start === start) before.pop();
-    if (before.at(-1)?.state !== state) before.push({ start, state });
-    if (end < this.size && following !== state) after.push({ start: end, state: following });
+    const code = state.charCodeAt(0);
+    const first = this.indexAt(start);
+    const last = this.indexAt(end);
+    const following = this.codeOf(last);
+    const kept = this.startOf(first) === start ? first : first + 1;
+    this.moveGap(last + 1);
+    this.count -= this.gap - kept;
+    this.gap = kept;
+    if (kept === 0 || this.codeOf(kept - 1) !== code) this.insert(start, code);
+    if (end < this.size && following !== code) this.insert(end, following);
   }
 
   /** The first, or going backward the last, part of `within` that is in `state`. */
-  find(state: State, within: Span, forward: boolean): Span | undefined {
-    for (let { start, end } = within; start < end; ) {
-      const area = this.at(forward ? start : end - 1);
-      if (area.state === state) return { start: Math.max(start, area.start), end: Math.min(end, area.end) };
-      if (forward) start = area.end;
-      else end = area.start;
+  find(state: State, { start, end }: Span, forward: boolean): Span | undefined {
+    if (start >= Math.min(end, this.size)) return undefined;
+    const code = state.charCodeAt(0);
+    const first = this.indexAt(start);
+    const last = this.indexAt(end - 1);
+    for (let index = forward ? first : last; index >= first && index <= last; index += forward ? 1 : -1) {
+      if (this.codeOf(index) !== code) continue;
+      return { start: Math.max(start, this.startOf(index)), end: Math.min(end, this.startOf(index + 1)) };
     }
     return undefined;
   }
 
-  /** In order, cut to `within`. */
-  *areas(within: Span = { start: 0, end: this.size }): Generator<Area> {
-    const edges = this.before.concat(this.after.toReversed());
-    for (const [index, { start: from, state }] of edges.entries()) {
-      const start = Math.max(within.start, from);
-      const end = Math.min(within.end, edges[index + 1]?.start ?? this.size);
-      if (start < end) yield { start, end, state };
+  /**
+   * Visits the areas in order, cut to `within`, until `visit` gives false. The map must not change meanwhile. No
+   * record is made for each: the collector lets garbage grow to the size of the map before it runs.
+   */
+  each(within: Span, visit: (start: number, end: number, state: State) => boolean): void {
+    const stop = Math.min(within.end, this.size);
+    for (let start = within.start, index = this.indexAt(start); start < stop; index++) {
+      const end = Math.min(stop, this.startOf(index + 1));
+      if (!visit(start, end, this.stateOf(index))) return;
+      start = end;
     }
+  }
+
+  private slotOf(index: number): number {
+    return index < this.gap ? index : index + this.states.length - this.count;
+  }
+
+  /** One past the last area, this is the size. */
+  private startOf(index: number): number {
+    return index < this.count ? (this.starts[this.slotOf(index)] as number) : this.size;
+  }
+
+  private codeOf(index: number): number {
+    return this.states[this.slotOf(index)] as number;
+  }
+
+  private stateOf(index: number): State {
+    return String.fromCharCode(this.codeOf(index)) as State;
+  }
+
+  /** The last area that starts at or before `position`. A map that is being read in only ever asks for its last. */
+  private indexAt(position: number): number {
+    let high = this.count - 1;
+    if (this.startOf(high) <= position) return high;
+    let low = 0;
+    while (high - low > 1) {
+      const middle = (low + high) >>> 1;
+      if (this.startOf(middle) <= position) low = middle;
+      else high = middle;
+    }
+    return low;
+  }
+
+  private moveGap(to: number): void {
+    const { gap } = this;
+    if (to === gap) return;
+    const width = this.states.length - this.count;
+    for (const array of [this.starts, this.states]) {
+      if (to < gap) array.copyWithin(to + width, to, gap);
+      else array.copyWithin(gap, gap + width, to + width);
+    }
+    this.gap = to;
+  }
+
+  /** Adds an area just before the gap. */
+  private insert(start: number, code: number): void {
+    if (this.count === this.states.length) this.grow();
+    this.starts[this.gap] = start;
+    this.states[this.gap++] = code;
+    this.count++;
+  }
+
+  /** `transfer` frees the old memory at once, where a copy would leave it to the collector. */
+  private grow(): void {
+    const { starts, states, gap, count } = this;
+    this.starts = new Float64Array(starts.buffer.transfer(2 * starts.byteLength)).copyWithin(
+      count + gap,
+      gap,
+      count,
+    );
+    this.states = new Uint8Array(states.buffer.transfer(2 * states.byteLength)).copyWithin(count + gap, gap, count);
   }
 }

@@ -1,10 +1,11 @@
 /** GNU ddrescue's mapfile format, plus one comment that says which source a map belongs to. */
 import { dataFailure, type Failure } from "../failure.ts";
-import { excerpt } from "../format/text.ts";
-import { MiB } from "../units.ts";
-import type { Area, State } from "./map.ts";
+import { eachLine, excerpt } from "../format/text.ts";
+import { KiB, MiB } from "../units.ts";
+import { type Block, LONGEST_BLOCK_LINE, parseBlock, putBlock } from "./block-line.ts";
+import { RescueMap, type State } from "./map.ts";
 
-export const MAPFILE_LIMIT: number = 256 * MiB;
+const MAPFILE_LIMIT: number = 256 * MiB;
 
 /** A few rescued bytes, by which both the source and the image can be known again. */
 export interface Sample {
@@ -20,7 +21,8 @@ export interface Identity {
 }
 
 export interface Mapfile {
-  readonly areas: readonly Area[];
+  /** Reaches to the end of the last block. Whatever lies before the first is untried. */
+  readonly map: RescueMap;
   readonly identity: Identity | undefined;
 }
 
@@ -31,14 +33,9 @@ export interface Standing {
   readonly pass: number;
 }
 
-const NUMBER = "(0x[0-9a-f]+|0[0-7]*|[1-9][0-9]*)";
-const STATUS_LINE: RegExp = new RegExp(`^${NUMBER}\\s+[-?*/FG+](\\s+\\d+)?$`, "i");
-const AREA_LINE: RegExp = new RegExp(`^${NUMBER}\\s+${NUMBER}\\s+([-?*/+])$`, "i");
-const LINES_A_PIECE = 4096;
-
-function numberOf(text: string): number {
-  return /^0\d/.test(text) ? Number.parseInt(text, 8) : Number(text);
-}
+/** `%` is the sweeping phase of ddrescue 1.30; `F` and `G` are its fill and generate modes. */
+const STATUS_LINE = /^(0x[0-9a-f]+|0[0-7]*|[1-9][0-9]*) [-?%*/FG+]( \d+)?$/i;
+const PIECE: number = 128 * KiB;
 
 function parseIdentity(comment: string): Identity | undefined {
   const [, size, list = ""] =
@@ -50,64 +47,81 @@ function parseIdentity(comment: string): Identity | undefined {
   return { size: Number(size), samples };
 }
 
-/** Undefined for a file with nothing in it, which ddrescue too takes as no map yet. */
-export function parseMapfile(text: string, path: string): Mapfile | undefined {
-  if (text.trim() === "") return undefined;
-  const areas: Area[] = [];
+/** A line without its comment, and with one plain space between words. */
+function wordsOf(line: string): string {
+  return line
+    .replace(/(^|\s)#.*/s, "")
+    .trim()
+    .replace(/\s+/g, " ");
+}
+
+/** Reads the open file `name`. Undefined if there is nothing in it, which ddrescue too takes as no map yet. */
+export function readMapfile(fd: number, name: string): Mapfile | undefined {
+  const map = new RescueMap(Number.MAX_SAFE_INTEGER);
   let identity: Identity | undefined;
+  let firstLine: { number: number; text: string } | undefined;
   let hasStatus = false;
-  const lines = text.split("\n");
-  const bad = (index: number, cause: string): Failure => {
-    return dataFailure(path, `not a rescue map: line ${index + 1} ${cause}: ${excerpt(lines[index] ?? "")}`);
+  let reached: number | undefined;
+  const block: Block = { start: 0, end: 0, state: "?" };
+  const bad = (number: number, cause: string, text: string): Failure =>
+    dataFailure(name, `not a rescue map: line ${number} ${cause}: ${excerpt(text)}`);
+
+  /** This and the next give what is wrong with the line, if anything. */
+  const takeBlock = (): string | undefined => {
+    if (block.start !== (reached ?? block.start)) return "does not start where the block before it ends";
+    // ddrescue lets a source of unknown size run on, untried, to the largest offset.
+    if (!Number.isSafeInteger(block.end)) return block.state === "?" ? undefined : "reaches past 8 PiB";
+    map.mark(block, block.state);
+    reached = block.end;
+    return undefined;
   };
-  for (const [index, raw] of lines.entries()) {
-    const line = (raw.includes("#") ? raw.replace(/(^|\s)#.*/s, "") : raw).trim();
-    if (line === "") {
-      if (!/^\s*#\s*dj-source:/i.test(raw)) continue;
-      identity = parseIdentity(raw.trim());
-      if (!identity) throw bad(index, "is a damaged dj-source comment");
-    } else if (!hasStatus) {
-      if (!STATUS_LINE.test(line)) throw bad(index, "should be the status line, 'position status pass'");
-      hasStatus = true;
-    } else {
-      const [, position, size, state] = AREA_LINE.exec(line) ?? [];
-      if (position === undefined || size === undefined) throw bad(index, "should be 'position size status'");
-      const start = numberOf(position);
-      const end = start + numberOf(size);
-      if (start !== (areas.at(-1)?.end ?? start)) throw bad(index, "does not start where the block before it ends");
-      if (Number.isSafeInteger(end)) areas.push({ start, end, state: state as State });
-      // ddrescue lets a source of unknown size run on, untried, to the largest offset.
-      else if (state !== "?") throw bad(index, "reaches past 8 PiB");
+  const takeText = (text: string, number: number): string | undefined => {
+    if (text !== "") firstLine ??= { number, text };
+    if (/^#\s*dj-source:/i.test(text)) {
+      identity = parseIdentity(text);
+      return identity ? undefined : "is a damaged dj-source comment";
     }
-  }
-  if (!hasStatus) throw bad(0, "starts a file that has no status line");
-  return { areas, identity };
+    const words = wordsOf(text);
+    if (words === "") return undefined;
+    if (!hasStatus) {
+      hasStatus = true;
+      return STATUS_LINE.test(words) ? undefined : "should be the status line, 'position status pass'";
+    }
+    const bytes = Buffer.from(words);
+    return parseBlock(bytes, 0, bytes.length, block) ? takeBlock() : "should be 'position size status'";
+  };
+
+  eachLine({ fd, name, what: "a rescue map", limit: MAPFILE_LIMIT }, (bytes, start, end, number): void => {
+    const plain = hasStatus && parseBlock(bytes, start, end, block);
+    const fault = plain ? takeBlock() : takeText(bytes.toString("utf8", start, end).trim(), number);
+    if (fault) throw bad(number, fault, bytes.toString("utf8", start, end));
+  });
+  if (!firstLine) return undefined;
+  if (!hasStatus) throw bad(firstLine.number, "starts a file that has no status line", firstLine.text);
+  map.resize(reached ?? 0);
+  return { map, identity };
 }
 
-function hex(value: number): string {
-  return `0x${value.toString(16).toUpperCase().padStart(8, "0")}`;
-}
-
-/** In pieces, so that a large map is never all in memory as text. */
-export function* formatMapfile(
-  areas: Iterable<Area>,
-  identity: Identity,
-  { position, phase, pass }: Standing,
-): Generator<Buffer> {
-  const samples = identity.samples.map(({ start, length, hash }: Sample): string => `${start}:${length}:${hash}`);
-  let lines = [
+/** In pieces, each of which lasts until the next, so that a large map is never all in memory as text. */
+export function* formatMapfile(map: RescueMap, samples: readonly Sample[], standing: Standing): Generator<Buffer> {
+  const list = samples.map(({ start, length, hash }: Sample): string => `${start}:${length}:${hash}`);
+  const position = standing.position.toString(16).toUpperCase().padStart(8, "0");
+  const heading = [
     "# Mapfile. Created by dj rescue",
-    `# dj-source: size=${identity.size} samples=${samples.join(",")}`,
+    `# dj-source: size=${map.size} samples=${list.join(",")}`,
     "# current_pos  current_status  current_pass",
-    `${hex(position)}     ${phase}               ${pass}`,
+    `0x${position}     ${standing.phase}               ${standing.pass}`,
     "#      pos        size  status",
   ];
-  for (const { start, end, state } of areas) {
-    if (lines.length === LINES_A_PIECE) {
-      yield Buffer.from(`${lines.join("\n")}\n`);
-      lines = [];
-    }
-    lines.push(`${hex(start)}  ${hex(end - start)}  ${state}`);
+  yield Buffer.from(`${heading.join("\n")}\n`);
+  const piece = Buffer.alloc(PIECE);
+  for (let reached = 0; reached < map.size; ) {
+    let length = 0;
+    map.each({ start: reached, end: map.size }, (start, end, state): boolean => {
+      length = putBlock(piece, length, start, end, state);
+      reached = end;
+      return length + LONGEST_BLOCK_LINE <= PIECE;
+    });
+    yield piece.subarray(0, length);
   }
-  yield Buffer.from(`${lines.join("\n")}\n`);
 }

@@ -4,7 +4,7 @@ import { Failure, refusal, Status } from "../failure.ts";
 import type { RescuePlan } from "../plan.ts";
 import type { Watch } from "../tally.ts";
 import { compareSamples, Sampler, survey } from "./identity.ts";
-import { type Area, RescueMap } from "./map.ts";
+import { RescueMap, type State } from "./map.ts";
 import type { Mapfile, Sample } from "./mapfile.ts";
 
 export interface Volume {
@@ -28,8 +28,9 @@ export interface Start {
   readonly occupied: boolean;
 }
 
-function endOf(file: Mapfile | undefined, states: string): number {
-  return file?.areas.findLast(({ state }: Area): boolean => states.includes(state))?.end ?? 0;
+function endOf(file: Mapfile | undefined, ...states: State[]): number {
+  const whole = { start: 0, end: file?.map.size ?? 0 };
+  return Math.max(...states.map((state): number => file?.map.find(state, whole, false)?.end ?? 0));
 }
 
 function otherSource({ source, map }: RescuePlan, cause: string): Failure {
@@ -38,7 +39,7 @@ function otherSource({ source, map }: RescuePlan, cause: string): Failure {
 
 function refuseWrongSizes({ plan, file, source, image }: Parties): void {
   // ddrescue records no size, but it cannot have tried what lies past its source's end.
-  const size = file?.identity?.size ?? Math.max(source.size, endOf(file, "*/-+"));
+  const size = file?.identity?.size ?? Math.max(source.size, endOf(file, "*", "/", "-", "+"));
   if (size !== source.size) throw otherSource(plan, `it has ${source.size} bytes, not ${size}`);
   if (endOf(file, "+") === 0) return;
   if (!image) throw refusal(plan.image, `missing, though ${plan.map} says that it holds rescued data`);
@@ -75,11 +76,12 @@ function isOccupied({ file, source, image, sector }: Parties): boolean {
 export function startingPoint(parties: Parties, watch: Watch): Start {
   const { plan, file, source, image, sector } = parties;
   if (!plan.force) refuseWrongSizes(parties);
-  const map = new RescueMap(source.size, file?.areas);
+  const map = file?.map ?? new RescueMap(source.size);
+  map.resize(source.size);
   // Even by force, what the image no longer holds is not rescued.
-  for (const area of map.areas({ start: image?.size ?? 0, end: map.size })) {
-    if (area.state === "+") map.mark(area, "?");
-  }
+  const lost = { start: image?.size ?? 0, end: map.size };
+  for (let area = map.find("+", lost, true); area; area = map.find("+", { ...lost, start: area.end }, true))
+    map.mark(area, "?");
   if (!image || !map.find("+", { start: 0, end: map.size }, true)) {
     return { map, sampler: new Sampler(sector), occupied: !plan.force && isOccupied(parties) };
   }
