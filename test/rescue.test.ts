@@ -1,4 +1,5 @@
 import { describe, expect, setDefaultTimeout, test } from "bun:test";
+import { constants } from "node:os";
 import { needing } from "./support/needs.ts";
 import { attach, disk, faultyFile, mount } from "./support/rigs.ts";
 import {
@@ -21,6 +22,7 @@ import {
 
 setDefaultTimeout(120_000);
 
+const { errno } = constants;
 const SIZE = 12 * MiB;
 const DATA = noise(SIZE);
 const sectors = (first, count = 1) => [first * 512, (first + count) * 512];
@@ -236,6 +238,39 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
       expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
     });
   }
+
+  test("nor are the reads that failed just before it vanished", async () => {
+    await source({ bad: [[5 * MiB, SIZE]], dieAfter: 4 });
+    expect(sh("dj rescue bad img map")).toMatchObject({
+      status: 74,
+      err: expect.stringContaining("the source is gone"),
+    });
+    expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
+  });
+
+  test("a link that drops once costs nothing, even on the last try of a sector", async () => {
+    await source({ bad: [[...sectors(77), 1]], errno: errno.ENOLINK });
+    put("map", `0 ? 1\n0 ${77 * 512} ?\n${77 * 512} 512 /\n`);
+    must(`dj rescue -s ${77 * 512} -l 512 bad img map`);
+    expect(failedReads()).toBe(1);
+    must("dj rescue bad img map");
+    expectSame(bytes("img"), DATA);
+  });
+
+  test("a link that drops at the same sectors every time costs only those", async () => {
+    await source({ errno: errno.ENOLINK });
+    expect(sh("dj rescue bad img map")).toMatchObject({ status: 74, err: expect.stringContaining("360960 bad") });
+    expectSame(bytes("img"), RESCUABLE);
+  });
+
+  test("an error that is not about sectors stops the run, and marks nothing", async () => {
+    await source({ bad: [sectors(9000)], errno: errno.ENOMEM });
+    expect(sh("dj rescue bad img map")).toMatchObject({
+      status: 74,
+      err: expect.stringContaining("bad: Cannot allocate memory"),
+    });
+    expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
+  });
 
   test("a full disk keeps the map true", () => {
     put("src", DATA);

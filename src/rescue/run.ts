@@ -6,15 +6,22 @@ import type { Phase, Picture, Watch } from "../tally.ts";
 import { now } from "../units.ts";
 import type { Sampler } from "./identity.ts";
 import type { Journal } from "./journal.ts";
-import type { RescueMap, Span, State } from "./map.ts";
+import type { Area, RescueMap, Span, State } from "./map.ts";
 import type { Standing } from "./mapfile.ts";
 import { LARGEST_READ, type Rescue } from "./passes.ts";
 import { pictureOf } from "./picture.ts";
-import type { SectorReader } from "./reader.ts";
+import { type SectorReader, SourceGone } from "./reader.ts";
 
 const PAINT_MS = 200;
 /** Painting a huge map is slow, and may take only this share of the time. */
 const WORK_PER_PAINT = 20;
+/** Reads fail for a moment before the kernel gives a disk up. Failures this close to its loss are not held against it. */
+const DOUBT_MS = 3000;
+
+/** An area as it was before a read of it failed. */
+interface Doubt extends Area {
+  readonly failedAt: number;
+}
 
 export interface RescueEnds {
   readonly reader: SectorReader;
@@ -28,6 +35,8 @@ export class RescueRun implements Rescue {
   failedReads = 0;
   private readonly buffer: Address = allocateForDirectIo(LARGEST_READ);
   private paintDue = 0;
+  /** The recent failures that no good read has followed, oldest first. */
+  private readonly doubts: Doubt[] = [];
 
   constructor(
     readonly map: RescueMap,
@@ -46,12 +55,12 @@ export class RescueRun implements Rescue {
   }
 
   attempt({ start, end }: Span, failed: State): boolean {
-    const { reader, image, journal, sampler } = this.ends;
+    const { image, journal, sampler } = this.ends;
     const { tally } = this.watch;
     let position = start;
     while (position < end) {
       this.watch.checkpoint();
-      const got = reader.read(this.buffer, position, end - position);
+      const got = this.read(position, end - position);
       if (got === 0) break;
       tally.bytesIn += got;
       image.moveTo(position);
@@ -61,7 +70,7 @@ export class RescueRun implements Rescue {
       this.map.mark({ start: position, end: position + got }, "+");
       position += got;
     }
-    if (position < end) this.failedReads++;
+    if (position < end) this.noteFailure({ start: position, end });
     this.map.mark({ start: position, end }, end - position <= this.sector ? "-" : failed);
     this.standing = { ...this.standing, position: start };
     tally.done += end - start;
@@ -77,5 +86,23 @@ export class RescueRun implements Rescue {
     this.watch.paint(picture);
     this.paintDue = now() + Math.max(PAINT_MS, WORK_PER_PAINT * (now() - started));
     return picture;
+  }
+
+  private read(position: number, length: number): number {
+    try {
+      const got = this.ends.reader.read(this.buffer, position, length);
+      if (got > 0) this.doubts.length = 0;
+      return got;
+    } catch (thrown) {
+      if (thrown instanceof SourceGone) for (const area of this.doubts.reverse()) this.map.mark(area, area.state);
+      throw thrown;
+    }
+  }
+
+  private noteFailure(span: Span): void {
+    const failedAt = now();
+    this.failedReads++;
+    this.doubts.push({ ...span, state: this.map.at(span.start).state, failedAt });
+    while ((this.doubts[0]?.failedAt ?? failedAt) < failedAt - DOUBT_MS) this.doubts.shift();
   }
 }

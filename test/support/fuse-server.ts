@@ -2,12 +2,14 @@
  * A FUSE file system of one file that misbehaves to order: `bun fuse-server.ts MOUNTPOINT BACKING FAULTS`.
  * It speaks the protocol of fuse(4) directly. Ranges in FAULTS are [start, end).
  *   bad: [[start, end, failures]]  reads that touch one fail, for ever or so many times
+ *   errno                           what those reads fail with, in place of EIO
  *   drop, refuse: [[start, end]]   writes there are forgotten, or fail
  *   hang: "read" | "write" | "fsync"   never answered; with `deaf`, not even when interrupted
  *   fail: "flush" | "fsync"        fails with EIO
  *   cached                          lets the kernel keep the file in its page cache
  *   delay                           milliseconds for each read or write
  *   dieAt                           exits at the first read past this offset
+ *   dieAfter                        exits in place of a failed read, once so many have failed
  *   log                             a file that gets a line for each read: offset, length, ok or bad
  */
 import { dlopen } from "bun:ffi";
@@ -59,10 +61,11 @@ const handlers = {
     const [offset, length] = [Number(body.readBigUInt64LE(8)), body.readUInt32LE(16)];
     if (offset + length > faults.dieAt) process.exit(0);
     const hit = touching(faults.bad, offset, length).filter((range) => range[2] !== 0);
+    if (hit.length > 0 && faults.dieAfter-- === 0) process.exit(0);
     for (const range of hit) if (range[2] > 0) range[2]--;
     if (faults.log) appendFileSync(faults.log, `${offset} ${length} ${hit.length > 0 ? "bad" : "ok"}\n`);
     const data = Buffer.alloc(length);
-    return hit.length > 0 ? EIO : data.subarray(0, readSync(backing, data, 0, length, offset));
+    return hit.length > 0 ? (faults.errno ?? EIO) : data.subarray(0, readSync(backing, data, 0, length, offset));
   },
   write: (body) => {
     const [offset, length] = [Number(body.readBigUInt64LE(8)), body.readUInt32LE(16)];
