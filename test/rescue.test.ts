@@ -9,6 +9,7 @@ import {
   events,
   exists,
   expectSame,
+  hex,
   MiB,
   must,
   noise,
@@ -122,6 +123,38 @@ describe("a healthy source", () => {
       bytesIn: 1024,
     });
   });
+});
+
+describe("blank sectors prove nothing", () => {
+  // Like ext4, the source starts with zeros. `late` has its only data where a survey does not look.
+  const prepare =
+    "truncate -s 80M src late blank; dj -Q -i data -o src -S 1K; dj -Q -i data -o late -S 12M; printf '0 + 1\\n0 0x5000000 +\\n' >map; cp map was";
+  const zeros = hex(Buffer.alloc(512)).slice(0, 16);
+  const record = `sed -i '1i # dj-source: size=83886080 samples=0:512:${zeros}' map was`;
+  const wrongImage = /blank: not the image that map describes: it is blank where \w+ holds data/;
+  cases(
+    [
+      ["dj rescue src blank map; echo $?; cmp map was", "77\n", wrongImage],
+      ["dj rescue --force src blank map", "", wrongImage, 77],
+      ["dj rescue late blank map", "", wrongImage, 77],
+      [`${record}; dj rescue src blank map`, "", wrongImage, 77],
+      ["dj rescue blank src map", "", /blank: not the source/, 77],
+      ["dj rescue blank late map", "", /blank: not the source/, 77],
+      [`${record}; dj rescue blank src map`, "", /blank: not the source/, 77],
+      ["cp late img; dj rescue -qq late img map; grep -o 'samples=[0-9]*' map", "samples=12586496\n"],
+      ["cp blank img; dj rescue blank img map", "", "rescued all 83886080 bytes (80.0 MiB)\n"],
+      [
+        "head -c 512 /dev/zero | tr '\\0' '\\377' | dj -Q -o blank -S 4K -o late; dj rescue late blank map",
+        "",
+        wrongImage,
+        77,
+      ],
+    ],
+    () => {
+      put("data", noise(4096));
+      must(prepare);
+    },
+  );
 });
 
 needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
@@ -299,6 +332,37 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
     must("truncate -s 16M blank");
     must(`dj rescue src ${attach("blank")} other.map; cmp -n ${SIZE} src blank`);
     expectSame(bytes("disk").subarray(0, SIZE), DATA);
+  });
+
+  test("part of a source fits a disk that the whole would not, and is resumed there", () => {
+    put("src", DATA);
+    must("truncate -s 8M small");
+    const device = attach("small");
+    must(`dj rescue -l 4M src ${device} map; dj rescue -l 8M src ${device} map`);
+    expectSame(bytes("small"), DATA.subarray(0, 8 * MiB));
+    expect(sh(`dj rescue -s 8M -l 1 src ${device} map`)).toMatchObject({
+      status: 77,
+      err: expect.stringContaining("too small"),
+    });
+  });
+
+  test("a blank disk is not taken for the image that ddrescue made of ext4", () => {
+    must("truncate -s 16M src blank; mkfs.ext4 -q src; ddrescue -q src img map");
+    expect(sh(`dj rescue -y src ${attach("blank")} map`)).toMatchObject({
+      status: 77,
+      err: expect.stringContaining("not the image"),
+    });
+    must("dj rescue src img map");
+  });
+
+  test("nor is a blank image believed where the source no longer reads", async () => {
+    await source({ bad: [[0, SIZE]] });
+    must(`truncate -s ${SIZE} img; printf '0 + 1\\n0 ${SIZE} +\\n' >map`);
+    expect(sh("dj rescue bad img map")).toMatchObject({
+      status: 77,
+      err: expect.stringContaining("blank where bad no longer reads"),
+    });
+    expect(failedReads()).toBe(8);
   });
 
   test("not onto the failing disk itself", () => {

@@ -98,7 +98,7 @@ export function setUpRescue(plan: RescuePlan, watch: Watch): Setup {
   const file = lookAt(namedEnd(plan.map), -1) ? loadMapfile(plan.map) : undefined;
 
   const imageEnd = namedEnd(plan.image);
-  const disk = claimOutput(imageEnd, { force: plan.force, dryRun: plan.dryRun, reach: size }, watch);
+  const disk = claimOutput(imageEnd, { force: plan.force, dryRun: plan.dryRun, reach: BigInt(domain.end) }, watch);
   const existing = lookAt(imageEnd, -1) && lockImage(openStorage(imageEnd, watch));
   const image = existing && { ...volumeOf(existing, watch), isDisk: disk !== undefined };
   const reader = new SectorReader(source, plan.direct, own, watch);

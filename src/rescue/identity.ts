@@ -23,6 +23,11 @@ function isBlank(at: Address, length: number): boolean {
   return (first === 0 || first === 0xff) && sameMemory(at, at + 1, length - 1);
 }
 
+/** False for a sample of a blank sector, which identifies nothing. */
+export function isTelling({ length, hash }: Sample): boolean {
+  return [0, 0xff].every((byte): boolean => hashOf(Buffer.alloc(Math.min(length, MiB), byte)) !== hash);
+}
+
 /** Keeps a few sectors that are not blank, spread evenly over all that it is shown. */
 export class Sampler {
   private blank: Sample | undefined;
@@ -44,10 +49,11 @@ export class Sampler {
     });
     this.blank ??= sample(0);
     if (isBlank(at, length)) return false;
-    if (this.seen++ % this.stride !== 0) return true;
     // From the end, since the start of a disk holds boot code that many share.
     let from = roundDown(length - 1, this.sector);
-    while (from > 0 && isBlank(at + from, size(from))) from -= this.sector;
+    while (from >= 0 && isBlank(at + from, size(from))) from -= this.sector;
+    if (from < 0) return false;
+    if (this.seen++ % this.stride !== 0) return true;
     this.telling = [...this.telling, sample(from)];
     if (this.telling.length > MOST_SAMPLES) {
       this.telling = this.telling.filter((_sample: Sample, index: number): boolean => index % 2 === 0);
@@ -56,7 +62,7 @@ export class Sampler {
     return true;
   }
 
-  /** A blank sector is better than none: it still tells a source that is not blank there. */
+  /** A blank sector is better than none: it still shows up an image that is not blank there. */
   samples(): readonly Sample[] {
     return this.telling.length > 0 || !this.blank ? this.telling : [this.blank];
   }
@@ -83,15 +89,29 @@ export function survey(image: Peek, map: RescueMap, state: State, sector: number
   return sampler;
 }
 
-/** A sample that can no longer be read counts as neither: the disk is failing, after all. */
-export function compareSamples(samples: readonly Sample[], peek: Peek): { same: number; different: number } {
+/** Looks into a failing source. Undefined for what can no longer be read. */
+export type TolerantPeek = (offset: number, length: number) => Buffer | undefined;
+
+export function tolerant(peek: Peek): TolerantPeek {
+  return (offset: number, length: number): Buffer | undefined => {
+    try {
+      return peek(offset, length);
+    } catch (thrown) {
+      if (thrown instanceof Failure) return undefined;
+      throw thrown;
+    }
+  };
+}
+
+/** A sample that can no longer be read counts as neither. */
+export function compareSamples(
+  samples: readonly Sample[],
+  peek: TolerantPeek,
+): { same: number; different: number } {
   const counts = { same: 0, different: 0 };
   for (const { start, length, hash } of samples) {
-    try {
-      counts[hashOf(peek(start, length)) === hash ? "same" : "different"]++;
-    } catch (thrown) {
-      if (!(thrown instanceof Failure)) throw thrown;
-    }
+    const bytes = peek(start, length);
+    if (bytes) counts[hashOf(bytes) === hash ? "same" : "different"]++;
   }
   return counts;
 }

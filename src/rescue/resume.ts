@@ -1,11 +1,17 @@
 /** Decides whether a map, a source and an image belong together. */
+import { addressOf } from "../../ffi/memory.ts";
 import type { Peek } from "../device/partitions.ts";
 import { Failure, refusal, Status } from "../failure.ts";
 import type { RescuePlan } from "../plan.ts";
 import type { Watch } from "../tally.ts";
-import { compareSamples, Sampler, survey } from "./identity.ts";
+import { MiB } from "../units.ts";
+import { compareSamples, isTelling, Sampler, survey, tolerant } from "./identity.ts";
 import { RescueMap, type State } from "./map.ts";
 import type { Mapfile, Sample } from "./mapfile.ts";
+import { pictureOf } from "./picture.ts";
+
+/** How many reads of the source may fail before the search through a blank image is given up. */
+const MOST_FAILED_READS = 8;
 
 export interface Volume {
   readonly size: number;
@@ -43,7 +49,8 @@ function refuseWrongSizes({ plan, file, source, image }: Parties): void {
   if (size !== source.size) throw otherSource(plan, `it has ${source.size} bytes, not ${size}`);
   if (endOf(file, "+") === 0) return;
   if (!image) throw refusal(plan.image, `missing, though ${plan.map} says that it holds rescued data`);
-  const needed = file?.identity ? size : endOf(file, "+");
+  // dj gives a file the full size of the source, while a disk need only hold what was asked for.
+  const needed = file?.identity && !image.isDisk ? size : endOf(file, "+");
   if (image.size < needed)
     throw refusal(plan.image, `shortened: it has ${image.size} bytes, and ${plan.map} needs ${needed}`);
 }
@@ -58,11 +65,42 @@ function refuseOtherImage({ plan }: Parties, image: Volume, samples: readonly Sa
 }
 
 function refuseOtherSource({ plan, source }: Parties, samples: readonly Sample[], watch: Watch): void {
-  const { same, different } = compareSamples(samples, source.peek);
+  const { same, different } = compareSamples(samples, tolerant(source.peek));
   if (different > 0) throw otherSource(plan, "its contents differ from what was rescued");
   if (same > 0 || samples.length === 0) return;
   const text = "known by its size alone: the sectors that identify it no longer read";
   watch.notice({ kind: "text", subject: plan.source, text });
+}
+
+/**
+ * For an image that is blank wherever it was sampled, as any new disk is. Goes through all that is rescued until
+ * `sampler` has found data in the image, and holds the source to being as blank up to there.
+ */
+function searchBlankImage({ plan, source }: Parties, image: Volume, { map, sampler }: Start, watch: Watch): void {
+  const peekSource = tolerant(source.peek);
+  let left = { start: 0, end: map.size };
+  let failedReads = 0;
+  watch.enter("check", pictureOf(map, left).rescued);
+  for (let area = map.find("+", left, true); area; area = map.find("+", left, true)) {
+    watch.checkpoint();
+    const length = Math.min(MiB, area.end - area.start);
+    const held = image.peek(area.start, length);
+    if (held.length > 0 && sampler.see(addressOf(held), held.length, area.start)) return;
+    const read = peekSource(area.start, length);
+    if (read && !read.equals(held)) {
+      const cause = `not the image that ${plan.map} describes: it is blank where ${plan.source} holds data`;
+      throw new Failure(Status.refused, plan.image, `${cause}; another image or source needs a map of its own`);
+    }
+    if (!read && ++failedReads === MOST_FAILED_READS) break;
+    left = { start: area.start + length, end: left.end };
+    watch.tally.done += length;
+    watch.publish();
+  }
+  if (failedReads > 0 && !plan.force)
+    throw refusal(
+      plan.image,
+      `may not be the image that ${plan.map} describes: it is blank where ${plan.source} no longer reads`,
+    );
 }
 
 /** With nothing rescued. A rescue that was killed before its first save leaves a map, and some of the source. */
@@ -70,7 +108,7 @@ function isOccupied({ file, source, image, sector }: Parties): boolean {
   if (!image || image.size === 0) return false;
   if (!file && !image.isDisk) return true;
   const { telling } = survey(image.peek, new RescueMap(image.size), "?", sector);
-  return telling.length > 0 && (!file || compareSamples(telling, source.peek).same < telling.length);
+  return telling.length > 0 && (!file || compareSamples(telling, tolerant(source.peek)).same < telling.length);
 }
 
 export function startingPoint(parties: Parties, watch: Watch): Start {
@@ -88,8 +126,11 @@ export function startingPoint(parties: Parties, watch: Watch): Start {
   const held = Math.min(image.size, source.size);
   const recorded =
     file?.identity?.samples.filter(({ start, length }: Sample): boolean => start + length <= held) ?? [];
-  refuseOtherImage(parties, image, recorded);
-  const sampler = recorded.length > 0 ? new Sampler(sector, recorded) : survey(image.peek, map, "+", sector);
-  if (!plan.force) refuseOtherSource(parties, sampler.samples(), watch);
-  return { map, sampler, occupied: false };
+  const telling = recorded.filter(isTelling);
+  refuseOtherImage(parties, image, telling.length > 0 ? telling : recorded);
+  const sampler = telling.length > 0 ? new Sampler(sector, telling) : survey(image.peek, map, "+", sector);
+  const start = { map, sampler, occupied: false };
+  if (sampler.telling.length === 0) searchBlankImage(parties, image, start, watch);
+  if (!plan.force) refuseOtherSource(parties, sampler.telling, watch);
+  return start;
 }
