@@ -1,5 +1,5 @@
 import { describe, expect, setDefaultTimeout, test } from "bun:test";
-import { constants } from "node:os";
+import { ENOLINK, ENOMEDIUM, ENOMEM } from "../ffi/constants.ts";
 import { needing } from "./support/needs.ts";
 import { attach, disk, faultyFile, mount } from "./support/rigs.ts";
 import {
@@ -23,7 +23,6 @@ import {
 
 setDefaultTimeout(120_000);
 
-const { errno } = constants;
 const SIZE = 12 * MiB;
 const DATA = noise(SIZE);
 const sectors = (first, count = 1) => [first * 512, (first + count) * 512];
@@ -282,7 +281,7 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
   });
 
   test("a link that drops once costs nothing, even on the last try of a sector", async () => {
-    await source({ bad: [[...sectors(77), 1]], errno: errno.ENOLINK });
+    await source({ bad: [[...sectors(77), 1]], errno: ENOLINK });
     put("map", `0 ? 1\n0 ${77 * 512} ?\n${77 * 512} 512 /\n`);
     must(`dj rescue -s ${77 * 512} -l 512 bad img map`);
     expect(failedReads()).toBe(1);
@@ -291,19 +290,21 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
   });
 
   test("a link that drops at the same sectors every time costs only those", async () => {
-    await source({ errno: errno.ENOLINK });
+    await source({ errno: ENOLINK });
     expect(sh("dj rescue bad img map")).toMatchObject({ status: 74, err: expect.stringContaining("360960 bad") });
     expectSame(bytes("img"), RESCUABLE);
   });
 
-  test("an error that is not about sectors stops the run, and marks nothing", async () => {
-    await source({ bad: [sectors(9000)], errno: errno.ENOMEM });
-    expect(sh("dj rescue bad img map")).toMatchObject({
-      status: 74,
-      err: expect.stringContaining("bad: Cannot allocate memory"),
+  for (const [code, message] of [
+    [ENOMEM, "bad: Cannot allocate memory"],
+    [ENOMEDIUM, "(No medium found); reconnect it"],
+  ]) {
+    test(`an error that is not about sectors stops the run, and marks nothing: ${message}`, async () => {
+      await source({ bad: [sectors(9000)], errno: code });
+      expect(sh("dj rescue bad img map")).toMatchObject({ status: 74, err: expect.stringContaining(message) });
+      expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
     });
-    expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
-  });
+  }
 
   test("a full disk keeps the map true", () => {
     put("src", DATA);

@@ -60,6 +60,7 @@ export class SectorReader {
       if (got > 0) throw new SourceGone(name, offset, "the medium was changed");
       const sign = signOfLoss(this.layers, this.watch) ?? (got === 0 ? "it ends early" : undefined);
       if (sign !== undefined) throw new SourceGone(name, offset, sign);
+      if (got === -C.ENOMEDIUM) throw new SourceGone(name, offset, callFailure("read", name, got).message);
       if (LINK_ERRORS.includes(-got) && tries < LINK_TRIES) continue;
       // A bridge may drop the link at one sector every time, and the rest of the disk is still to be had.
       if (got !== -C.ENOLINK && !MEDIUM_ERRORS.includes(-got)) throw callFailure("read", name, got);
