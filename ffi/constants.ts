@@ -29,7 +29,6 @@ export const ENOLINK = 67;
 export const EBADMSG = 74;
 export const EOVERFLOW = 75;
 export const EILSEQ = 84;
-export const ENOTCONN = 107;
 export const ETIMEDOUT = 110;
 export const EUCLEAN = 117;
 export const EREMOTEIO = 121;

@@ -13,12 +13,14 @@ import {
 } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";
 import { addressOf, struct } from "./memory.ts";
+import { SYS_openat, SYS_renameat, SYS_unlinkat } from "./requests.ts";
 
 export interface Stat {
   /** One of the S_IF constants. */
   readonly type: number;
   readonly size: bigint;
   readonly inode: bigint;
+  readonly uid: number;
   /** `major:minor` of the file system that holds the file. */
   readonly holder: string;
   /** `major:minor` of the device that the file stands for. */
@@ -26,7 +28,7 @@ export interface Stat {
 }
 
 /** `struct statx`, which unlike `struct stat` is the same on every architecture. */
-export const STATX = { bytes: 256, mode: 28, inode: 32, size: 40, device: 128, holder: 136 } as const;
+export const STATX = { bytes: 256, uid: 20, mode: 28, inode: 32, size: 40, device: 128, holder: 136 } as const;
 export const PASSWD = { uid: 16, gid: 20 } as const;
 
 const PATH_MAX = 4096;
@@ -53,6 +55,7 @@ function statx(fd: number, path: string, flags: number): Stat | number {
     type: reply.getUint16(STATX.mode, true) & S_IFMT,
     size: reply.getBigInt64(STATX.size, true),
     inode: reply.getBigUint64(STATX.inode, true),
+    uid: reply.getUint32(STATX.uid, true),
     holder: deviceNumber(STATX.holder),
     device: deviceNumber(STATX.device),
   };
@@ -62,8 +65,8 @@ export function stat(path: string): Stat | number {
   return statx(AT_FDCWD, path, 0);
 }
 
-export function lstat(path: string): Stat | number {
-  return statx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW);
+export function lstatAt(folder: number, name: string): Stat | number {
+  return statx(folder, name, AT_SYMLINK_NOFOLLOW);
 }
 
 export function fstat(fd: number): Stat | number {
@@ -86,12 +89,20 @@ export function unlink(path: string): number {
   return checked(rare().unlink(cString(path)));
 }
 
-export function rename(from: string, to: string): number {
-  return checked(rare().rename(cString(from), cString(to)));
+export function openAt(folder: number, name: string, flags: number, mode: number = 0o666): number {
+  return checked(core.syscall(SYS_openat, folder, pin(0, name), flags, mode, 0));
 }
 
-export function renameNoReplace(from: string, to: string): number {
-  return checked(core.syscall(SYS_renameat2, AT_FDCWD, pin(0, from), AT_FDCWD, pin(1, to), RENAME_NOREPLACE));
+export function unlinkAt(folder: number, name: string): number {
+  return checked(core.syscall(SYS_unlinkat, folder, pin(0, name), 0, 0, 0));
+}
+
+export function renameAt(folder: number, from: string, to: string): number {
+  return checked(core.syscall(SYS_renameat, folder, pin(0, from), folder, pin(1, to), 0));
+}
+
+export function renameAtNoReplace(folder: number, from: string, to: string): number {
+  return checked(core.syscall(SYS_renameat2, folder, pin(0, from), folder, pin(1, to), RENAME_NOREPLACE));
 }
 
 export function readlink(path: string): string | number {

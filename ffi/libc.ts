@@ -65,7 +65,6 @@ const RARE = {
   raise: { args: ["i32"], returns: "i32" },
   readlink: { args: ["ptr", "ptr", "i64"], returns: FFIType.i64_fast },
   realpath: { args: ["ptr", "ptr"], returns: "ptr" },
-  rename: { args: ["ptr", "ptr"], returns: "i32" },
   sched_yield: { args: [], returns: "i32" },
   sendfile: { args: ["i32", "i32", "ptr", "i64"], returns: FFIType.i64_fast },
   sigtimedwait: { args: ["ptr", "ptr", "ptr"], returns: "i32" },

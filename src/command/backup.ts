@@ -1,7 +1,6 @@
 /** `dj backup DEVICE IMAGE` */
 import { bytesOf } from "../../ffi/bytes.ts";
 import { S_IFREG } from "../../ffi/constants.ts";
-import { lstat } from "../../ffi/files.ts";
 import { compressionNamed } from "../cli/copy.ts";
 import { BACKUP } from "../cli/tables.ts";
 import { refuseNewFileAmongDevices } from "../device/guard.ts";
@@ -9,7 +8,16 @@ import { type PartitionTable, readPartitionTable } from "../device/partitions.ts
 import { sectorSizeOfMbr } from "../device/signatures.ts";
 import { openStorage } from "../endpoint/open.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
-import { alreadyExists, createTemporary, fill, putInPlace, temporaryFor } from "../endpoint/replace.ts";
+import {
+  alreadyExists,
+  createTemporary,
+  type Entry,
+  entryAt,
+  fill,
+  occupantOf,
+  putInPlace,
+  temporaryFor,
+} from "../endpoint/replace.ts";
 import { transfer } from "../engine/transfer.ts";
 import { dataFailure, Failure, Status } from "../failure.ts";
 import { sha256sumLine } from "../format/checksums.ts";
@@ -25,9 +33,10 @@ import { giveToInvoker, PRIVATE } from "./owner.ts";
 
 const SMALLEST_SECTOR = 512;
 
-function refuseTakenName(path: string, source: Port, mayReplace: boolean): void {
-  const found = lstat(path);
-  if (typeof found === "number") return;
+function refuseTakenName(entry: Entry, source: Port, mayReplace: boolean): void {
+  const { path } = entry;
+  const found = occupantOf(entry);
+  if (!found) return;
   if (found.type !== S_IFREG || sameFile(found, source.stat)) {
     throw new Failure(Status.refused, path, "already exists, and is the source or not a regular file");
   }
@@ -87,9 +96,11 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
   const force = base.guards === "forced";
   const source = openStorage(base.input, reporter);
   if (source.size === 0n) throw new Failure(Status.refused, source.name, "is empty, or has no medium in it");
-  refuseTakenName(image, source, force);
-  refuseTakenName(sidecar, source, true);
   if (!force) refuseNewFileAmongDevices(image);
+  const imageEntry = entryAt(image, reporter);
+  const sidecarEntry = { ...imageEntry, path: sidecar };
+  refuseTakenName(imageEntry, source, force);
+  refuseTakenName(sidecarEntry, source, true);
   if (!force) claimSource(source, reporter);
   const part = used ? usedPart(source, reporter) : undefined;
   const length = part?.length ?? source.size ?? 0n;
@@ -100,17 +111,17 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
     return;
   }
 
-  const create = (path: string, name: string): Port =>
-    giveToInvoker(createTemporary(path, name, PRIVATE, reporter), reporter);
-  const result = transfer(plan, openEnds(plan, source, [create(partialImage, image)], reporter), reporter);
+  const create = (path: string, entry: Entry): Port =>
+    giveToInvoker(createTemporary(path, entry, PRIVATE, reporter), reporter);
+  const result = transfer(plan, openEnds(plan, source, [create(partialImage, imageEntry)], reporter), reporter);
   const [digest] = result.digests;
   if (!digest || !reporter.succeeding()) {
     reporter.summary = { lines: [`${image}: no image was saved`], fields: {} };
     return;
   }
-  fill(create(partialSidecar, sidecar), [bytesOf(`${sha256sumLine(digest, baseName(image))}\n`)], reporter);
-  putInPlace(partialImage, image, force, reporter);
-  putInPlace(partialSidecar, sidecar, true, reporter);
+  fill(create(partialSidecar, sidecarEntry), [bytesOf(`${sha256sumLine(digest, baseName(image))}\n`)], reporter);
+  putInPlace(partialImage, imageEntry, force, reporter);
+  putInPlace(partialSidecar, sidecarEntry, true, reporter);
   reporter.result = result;
   const packed = plan.stages.length > 0 ? `, compressed to ${exactSize(reporter.tally.bytesOut)}` : "";
   reporter.summary = {

@@ -1,8 +1,9 @@
 /** From a plan to open ends. Nothing is created or changed until every check has passed. */
 import { EISDIR, S_IFDIR } from "../../ffi/constants.ts";
-import { stat, unlink } from "../../ffi/files.ts";
+import { stat } from "../../ffi/files.ts";
 import { lookAt, openForReadBack, openOutput, requireReadable, STDOUT } from "../endpoint/open.ts";
 import { isStorage, kindOf, type Port, sameFile, withDirectIo } from "../endpoint/port.ts";
+import { removeUnused, swapped } from "../endpoint/replace.ts";
 import { reserveBuffers } from "../engine/buffers.ts";
 import { bytesToRead, inputStart, outputReach } from "../engine/extent.ts";
 import type { Ends } from "../engine/transfer.ts";
@@ -74,6 +75,9 @@ export function openEnds(plan: Plan, input: Port, claims: Claims, watch: Watch):
   try {
     for (const [index, end] of plan.outputs.entries())
       outputs.push(claims[index] ?? openOutput(end, plan.writing, watch));
+    // The guards claim every disk that they see, so any other has taken its name since.
+    const unseen = outputs.find(({ kind }, index) => kind === "disk" && !claims[index]);
+    if (unseen && plan.guards !== "none") throw swapped(unseen.name);
     const readers = plan.checks.verify ? outputs.map((port: Port): Port => openForReadBack(port, watch)) : [];
     return {
       input: plan.direct ? goDirect(input, watch) : input,
@@ -83,7 +87,10 @@ export function openEnds(plan: Plan, input: Port, claims: Claims, watch: Watch):
       buffers,
     };
   } catch (thrown) {
-    for (const { created, path } of outputs) if (created && path !== undefined) unlink(linkTarget(path));
+    for (const port of outputs) {
+      if (port.created && !removeUnused(port, watch))
+        watch.notice({ kind: "text", subject: port.name, text: "was created, and could not be removed again" });
+    }
     throw thrown;
   }
 }

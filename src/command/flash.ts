@@ -44,21 +44,20 @@ function checksMade({ selection }: Plan, expectation: Expectation | undefined): 
   ];
 }
 
-async function run(
+function run(
   base: Plan,
   given: Given<typeof FLASH.args>,
   stated: Expectation | undefined,
   reporter: Reporter,
-): Promise<void> {
+): void {
   reporter.holdSignals();
   reporter.mayBlock();
   const image = openInput(base.input, reporter);
   const isFile = isStorage(image.kind);
   const bmap = given.text("bmap");
-  const selection =
-    bmap === undefined ? undefined : parseBmap(await readText(bmap, "a block map", BMAP_LIMIT), bmap);
+  const selection = bmap === undefined ? undefined : parseBmap(readText(bmap, "a block map", BMAP_LIMIT), bmap);
   const beside = image.kind === "file" && image.path !== undefined && !stated;
-  const expectation = beside ? await findExpectation(image.path, reporter) : stated;
+  const expectation = beside ? findExpectation(image.path, reporter) : stated;
   const vetting = given.has("raw") ? [] : base.guards === "forced" ? [UNPACK] : [UNPACK, IMAGES_ONLY];
   const format = isFile && vetting.length > 0 ? inspectImage(image, vetting, reporter) : undefined;
   const selected = { ...base, selection };
@@ -88,7 +87,6 @@ export const flash: Command = tabled(FLASH, (given): Job => {
   const plan = overwritingPlan(standardInput(image), devices, !given.has("no-verify"), given);
   return {
     voice: diskVoice("flash", given),
-    run: (reporter: Reporter): Promise<void> =>
-      run(plan, given, digest && { digest, origin: "--expect" }, reporter),
+    run: (reporter: Reporter): void => run(plan, given, digest && { digest, origin: "--expect" }, reporter),
   };
 });

@@ -57,13 +57,13 @@ export function inspectImage(image: Port, vetting: readonly StagePlan[], watch: 
 }
 
 /** The first checksum file beside the image that lists it. */
-export async function findExpectation(path: string, watch: Watch): Promise<Expectation | undefined> {
+export function findExpectation(path: string, watch: Watch): Expectation | undefined {
   const name = baseName(path);
   const own = `${path}.sha256`;
   for (const origin of [own, `${path.slice(0, -name.length)}SHA256SUMS`]) {
     if (stat(origin) === -ENOENT) continue;
     const digest = findSha256(
-      await readText(origin, "a checksum file", CHECKSUM_FILE_LIMIT),
+      readText(origin, "a checksum file", CHECKSUM_FILE_LIMIT),
       origin,
       name,
       origin === own,

@@ -1,26 +1,28 @@
 /** Hands files made under sudo or doas to the person who ran it. */
 import { fchown, type Owner, userNamed } from "../../ffi/files.ts";
 import type { Port } from "../endpoint/port.ts";
+import type { NewFile } from "../endpoint/replace.ts";
 import { callFailure } from "../failure.ts";
 import type { Watch } from "../tally.ts";
 
 /** The mode of an image: it holds everything that was on the disk. */
 export const PRIVATE = 0o600;
 
-function invoker(): Owner | undefined {
+export function invoker(): Owner | undefined {
   if (process.geteuid?.() !== 0) return undefined;
   const { SUDO_UID = "", SUDO_GID = "", DOAS_USER } = process.env;
   if (/^\d+ \d+$/.test(`${SUDO_UID} ${SUDO_GID}`)) return { uid: Number(SUDO_UID), gid: Number(SUDO_GID) };
   return DOAS_USER ? userNamed(DOAS_USER) : undefined;
 }
 
-/** Some file systems, FAT among them, have no owners to change. The file is still good. */
-export function giveToInvoker(port: Port, watch: Watch): Port {
+/** A file that is not certainly new stays root's, as do those on FAT and its like. Each is still good. */
+export function giveToInvoker(port: NewFile | Port, watch: Watch): Port {
   const owner = invoker();
-  const result = owner ? fchown(port.fd, owner) : 0;
-  if (result < 0) {
-    const text = `could not be given to user ${owner?.uid}: ${callFailure("open", undefined, result).message}`;
-    watch.notice({ kind: "text", subject: port.name, text });
-  }
+  if (!owner) return port;
+  const result = "exclusive" in port ? fchown(port.fd, owner) : undefined;
+  if (result === 0) return port;
+  const cause =
+    result === undefined ? "it was made through a link" : callFailure("open", undefined, result).message;
+  watch.notice({ kind: "text", subject: port.name, text: `could not be given to user ${owner.uid}: ${cause}` });
   return port;
 }

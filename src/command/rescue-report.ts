@@ -7,17 +7,13 @@ import { pictureLines } from "../report/progress.ts";
 import type { Reporter } from "../report/reporter.ts";
 import { type Display, print } from "../report/terminal.ts";
 import type { RescueMap, Span } from "../rescue/map.ts";
-import { type Mapfile, readMapfile } from "../rescue/mapfile.ts";
+import { readMapfile } from "../rescue/mapfile.ts";
 import { missingSpans, pictureOf } from "../rescue/picture.ts";
 import type { Picture } from "../tally.ts";
 import { exactSize } from "../units.ts";
 
 const SPANS_IN_TEXT = 8;
 const SPANS_IN_JSON = 1000;
-
-export function loadMapfile(path: string): Mapfile | undefined {
-  return withOpenFile(path, (fd): Mapfile | undefined => readMapfile(fd, path));
-}
 
 export function standingOf(map: RescueMap, domain: Span, picture: Picture): Statement {
   const { cells: _cells, ...totals } = picture;
@@ -50,7 +46,7 @@ export function requireComplete(subject: string, { untried, pending, bad }: Pict
 }
 
 export function showStatus(path: string, reporter: Reporter): void {
-  const file = loadMapfile(path);
+  const file = withOpenFile(path, (fd) => readMapfile(fd, path));
   const size = file?.identity?.size ?? file?.map.size;
   if (!file || !size) throw new Failure(Status.data, path, "not a rescue map: it lists no blocks");
   const { map } = file;

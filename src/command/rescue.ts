@@ -5,22 +5,22 @@ import { RESCUE } from "../cli/tables.ts";
 import { parsePositive, parseSize } from "../cli/values.ts";
 import { closePort, setLength } from "../endpoint/finish.ts";
 import { lookAt, mustOpen } from "../endpoint/open.ts";
-import type { Port } from "../endpoint/port.ts";
-import { temporaryFor } from "../endpoint/replace.ts";
+import { type Port, sameFile } from "../endpoint/port.ts";
+import { createFile, swapped, temporaryFor } from "../endpoint/replace.ts";
 import { PLAIN_SINK, Sink } from "../endpoint/sink.ts";
 import { asFailure, Interrupted } from "../failure.ts";
 import { linkTarget } from "../paths.ts";
 import { namedEnd, type RescuePlan } from "../plan.ts";
 import { preview } from "../report/preview.ts";
 import type { Reporter } from "../report/reporter.ts";
-import { Journal, type MapPlace, writeMap } from "../rescue/journal.ts";
+import { Journal, placeMap, writeMap } from "../rescue/journal.ts";
 import { LARGEST_READ, runPasses } from "../rescue/passes.ts";
 import { pictureOf } from "../rescue/picture.ts";
 import { RescueRun } from "../rescue/run.ts";
 import { exactSize, humanSize } from "../units.ts";
 import { confirm, diskVoice } from "./disks.ts";
 import { type Command, type Job, tabled } from "./job.ts";
-import { giveToInvoker, PRIVATE } from "./owner.ts";
+import { giveToInvoker, invoker, PRIVATE } from "./owner.ts";
 import { requireComplete, showStatus, standingOf } from "./rescue-report.ts";
 import { lockImage, type Setup, setUpRescue } from "./rescue-setup.ts";
 
@@ -34,24 +34,32 @@ function showPlan(plan: RescuePlan, { map, domain }: Setup, reporter: Reporter):
   reporter.state("plan", preview({ ...place, name: plan.source }, [image], steps));
 }
 
-/** The map comes first: a rescue that is killed in between must not leave an image that no map accounts for. */
-function openImage(name: string, setup: Setup, place: MapPlace, reporter: Reporter): Port {
+/**
+ * O_CREAT lets the kernel refuse a file that a stranger has laid ready in a folder like /tmp (protected_regular). It
+ * would also refuse root the image that dj itself gave away, so a rescue that is under way does without.
+ */
+function reopenImage(existing: Port, { map }: Setup, reporter: Reporter): Port {
+  const known = existing.stat.uid === invoker()?.uid || map.find("+", { start: 0, end: map.size }, true);
+  const port = mustOpen(existing, known ? O_WRONLY : O_WRONLY | O_CREAT, reporter, PRIVATE);
+  if (!sameFile(port.stat, existing.stat)) throw swapped(existing.name);
+  return port;
+}
+
+/** The map comes before a new image: a rescue that is killed in between must not leave one that no map accounts for. */
+function openOutputs(plan: RescuePlan, setup: Setup, temporary: string, reporter: Reporter): [Port, Journal] {
   const { map, sampler, domain, disk, existing } = setup;
-  writeMap(place, map, sampler.samples(), { position: domain.start, phase: "?", pass: 1 }, reporter);
-  if (disk) return disk;
-  const port = mustOpen(namedEnd(name), existing ? O_WRONLY : O_WRONLY | O_CREAT, reporter, PRIVATE);
-  const image = existing ? port : giveToInvoker(lockImage({ ...port, created: true }), reporter);
+  const found = disk ?? (existing && reopenImage(existing, setup, reporter));
+  const standing = { position: domain.start, phase: "?", pass: 1 } as const;
+  const first = placeMap(plan.map, setup.mapPort, temporary, reporter);
+  const place = writeMap(first, map, sampler.samples(), standing, reporter);
+  const image = found ?? lockImage(giveToInvoker(createFile(plan.image, PRIVATE, reporter), reporter), reporter);
   if ((image.size ?? 0n) < map.size) setLength(image, BigInt(map.size), reporter);
-  return image;
+  return [image, new Journal(place, map, image, sampler)];
 }
 
 function run(plan: RescuePlan, yes: boolean, reporter: Reporter): void {
-  const place = {
-    name: plan.map,
-    path: linkTarget(plan.map),
-    temporary: temporaryFor(linkTarget(plan.map), "map"),
-  };
-  reporter.holdSignals([place.temporary]);
+  const temporary = temporaryFor(linkTarget(plan.map), "map");
+  reporter.holdSignals([temporary]);
   reporter.mayBlock();
   const setup = setUpRescue(plan, reporter);
   if (plan.dryRun) {
@@ -60,8 +68,7 @@ function run(plan: RescuePlan, yes: boolean, reporter: Reporter): void {
   }
   const { map, domain, sector, reader, sampler } = setup;
   if (setup.occupied) confirm(`About to rescue ${plan.source} onto`, [setup.disk], yes, reporter);
-  const image = openImage(plan.image, setup, place, reporter);
-  const journal = new Journal(place, map, image, sampler);
+  const [image, journal] = openOutputs(plan, setup, temporary, reporter);
   const sink = new Sink(image, { ...PLAIN_SINK, syncs: true }, reporter);
   const rescue = new RescueRun(map, domain, sector, { reader, image: sink, journal, sampler }, reporter);
   try {

@@ -1,10 +1,9 @@
-/** Where a new file must not go, and whether a device is still there. */
-import { ENOENT, ENOTCONN, S_IFBLK } from "../../ffi/constants.ts";
-import { fileSystemType, realpath, type Stat, stat } from "../../ffi/files.ts";
+/** Where a new file must not go. */
+import { ENOENT, S_IFBLK } from "../../ffi/constants.ts";
+import { realpath, type Stat, stat } from "../../ffi/files.ts";
 import { callFailure, refusal } from "../failure.ts";
 import { folderOf, linkTarget } from "../paths.ts";
 import { allStorageUnder, mediaOf, storageOf, storageOfFile } from "./storage.ts";
-import { attribute, diskOf, nodeNumbered } from "./sysfs.ts";
 
 /** Meant for files, even on a system that mounts nothing on them. */
 const FOLDERS_FOR_FILES = /\/dev\/(shm|mqueue|hugepages)(\/|$)/;
@@ -48,16 +47,4 @@ export function refuseOnFailingDisk(source: Stat, path: string): void {
   if (allStorageUnder(target).some(({ id }) => failing.includes(id))) {
     throw refusal(path, "is on the failing disk itself");
   }
-}
-
-/** True once the kernel has given a device up, or a loop device has lost the server behind its file. */
-export function hasGone(number: string): boolean {
-  const node = nodeNumbered(number);
-  if (!node) return attribute("/sys/kernel/uevent_seqnum") !== "";
-  const { folder } = diskOf(node);
-  const backing = attribute(`${folder}/loop/backing_file`);
-  return (
-    /offline|dead|deleted/.test(attribute(`${folder}/device/state`)) ||
-    (backing !== "" && fileSystemType(backing) === -ENOTCONN)
-  );
 }

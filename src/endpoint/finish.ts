@@ -1,6 +1,6 @@
 /** The last steps on an end. Each can fail, and each failure counts. */
 import * as C from "../../ffi/constants.ts";
-import { open } from "../../ffi/files.ts";
+import { open, openAt } from "../../ffi/files.ts";
 import { close, fdatasync, fsync, ftruncate } from "../../ffi/io.ts";
 import { rereadPartitions } from "../../ffi/ioctl.ts";
 import { callFailure } from "../failure.ts";
@@ -23,10 +23,14 @@ export function syncOutput(port: Port, how: Writing["sync"], watch: Patience): v
   if (how === "durable" && port.created && port.path !== undefined) syncFolderOf(linkTarget(port.path), watch);
 }
 
-/** Makes a new or renamed entry last. EINVAL comes from file systems whose folders need no sync. */
-export function syncFolderOf(path: string, watch: Patience): void {
+/**
+ * Makes a new or renamed entry last. `held` is its folder, if that is open already. EINVAL comes from file systems
+ * whose folders need no sync.
+ */
+export function syncFolderOf(path: string, watch: Patience, held?: number): void {
   const folder = folderOf(path);
-  const fd = uninterrupted(watch, (): number => open(folder, C.O_RDONLY | C.O_DIRECTORY));
+  const flags = C.O_RDONLY | C.O_DIRECTORY;
+  const fd = uninterrupted(watch, () => (held === undefined ? open(folder, flags) : openAt(held, ".", flags)));
   const result = fd < 0 ? fd : uninterrupted(watch, (): number => fsync(fd));
   if (fd >= 0) close(fd);
   if (result < 0 && result !== -C.EINVAL) throw callFailure("fsync", folder, result);

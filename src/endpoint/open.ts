@@ -109,9 +109,12 @@ function truncateAtSeek(port: Port, seek: bigint, watch: Patience): Port {
 export function openOutput(end: End, writing: Writing, watch: Patience): Port {
   if (end.path === undefined) return inherit(end, STDOUT, watch);
   const { create, seek, truncate } = writing;
-  const exists = lookAt(end, STDOUT) !== undefined;
-  // What exists is opened without O_CREAT, so a card pulled out just now does not turn into a file.
-  const creation = create === "must" ? C.O_CREAT | C.O_EXCL : create === "may" && !exists ? C.O_CREAT : 0;
+  const found = lookAt(end, STDOUT);
+  const exists = found !== undefined;
+  // A device is opened without O_CREAT, so a card pulled out just now does not turn into a file. All else gets it:
+  // only then does the kernel refuse what a stranger has laid ready in /tmp (protected_regular, protected_fifos).
+  const isDevice = found?.type === C.S_IFBLK || found?.type === C.S_IFCHR;
+  const creation = create === "must" ? C.O_CREAT | C.O_EXCL : create === "may" && !isDevice ? C.O_CREAT : 0;
   const flags = C.O_WRONLY | creation | (truncate === "empty" ? C.O_TRUNC : 0);
   const port = { ...mustOpen(end, flags, watch), created: !exists };
   return truncate === "start" ? truncateAtSeek(port, seek, watch) : port;

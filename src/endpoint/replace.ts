@@ -1,24 +1,101 @@
-/** Files that appear whole or not at all. */
+/**
+ * Making, replacing and removing files. dj runs as root in folders where others can plant links and swap them, so only
+ * the kernel follows a link, and a name is changed only within a folder that is held open.
+ */
 import * as C from "../../ffi/constants.ts";
-import { lstat, rename, renameNoReplace, unlink } from "../../ffi/files.ts";
+import { lstatAt, open, openAt, renameAt, renameAtNoReplace, type Stat, unlinkAt } from "../../ffi/files.ts";
 import { close } from "../../ffi/io.ts";
 import { addressOf } from "../../ffi/memory.ts";
-import { callFailure, refusal } from "../failure.ts";
-import { folderOf } from "../paths.ts";
+import { callFailure, Failure, refusal, Status } from "../failure.ts";
+import { baseName, folderOf, linkTarget } from "../paths.ts";
+import { namedEnd } from "../plan.ts";
 import { closePort, syncFolderOf, syncOutput } from "./finish.ts";
-import { mustOpen } from "./open.ts";
-import type { Patience, Port } from "./port.ts";
+import { mustOpen, openFailure, tryOpen } from "./open.ts";
+import { type Patience, type Port, probe, sameFile, uninterrupted } from "./port.ts";
 import { PLAIN_SINK, Sink } from "./sink.ts";
+
+/** A name in a folder that is held open. Only the last part of `path` is looked up again, and never followed. */
+export interface Entry {
+  readonly folder: number;
+  readonly path: string;
+}
+
+/** A file that O_EXCL has shown to be of this run's own making. */
+export interface NewFile extends Port {
+  readonly exclusive: true;
+}
+
+const EXCLUSIVELY: number = C.O_WRONLY | C.O_CREAT | C.O_EXCL;
+
+export function swapped(path: string): Failure {
+  return new Failure(Status.refused, path, "changed while dj was checking it; nothing was written to it");
+}
+
+export function entryAt(path: string, watch: Patience): Entry {
+  // The kernel has a stricter rule for a link that ends a path. With the dot, it judges these as it would in `path`.
+  const folder = uninterrupted(watch, () => open(`${folderOf(path)}/.`, C.O_PATH | C.O_DIRECTORY));
+  if (folder < 0) throw callFailure("open", path, folder);
+  return { folder, path };
+}
+
+/** What has the name, be it a link. Undefined if nothing has. */
+export function occupantOf({ folder, path }: Entry): Stat | undefined {
+  const found = lstatAt(folder, baseName(path));
+  if (typeof found !== "number") return found;
+  if (found === -C.ENOENT) return undefined;
+  throw callFailure("open", path, found);
+}
+
+/** The entry of an open file. Its links are read by hand, and believed only if they end where the kernel's open did. */
+export function entryOf({ path = "", name, stat }: Port, watch: Patience): Entry {
+  const entry = entryAt(linkTarget(path), watch);
+  const found = occupantOf(entry);
+  if (!found || !sameFile(found, stat)) throw swapped(name);
+  return entry;
+}
+
+/**
+ * Makes a file where there was none. O_EXCL follows no link, so behind one that dangles the kernel makes the file
+ * without it. That file may be somebody else's after all: it has to be empty, and is not a `NewFile`.
+ */
+export function createFile(path: string, mode: number, watch: Patience): NewFile | Port {
+  const end = namedEnd(path);
+  const made = tryOpen(end, EXCLUSIVELY, watch, mode);
+  if (typeof made !== "number") return { ...made, created: true, exclusive: true };
+  if (made !== -C.EEXIST) throw openFailure(end, made);
+  const port = mustOpen(end, C.O_WRONLY | C.O_CREAT, watch, mode);
+  if (port.kind !== "file" || port.size !== 0n) throw swapped(path);
+  return { ...port, created: true };
+}
+
+/** Takes back an output that was made for a copy which then could not start. False if it has to stay. */
+export function removeUnused(port: Port, watch: Patience): boolean {
+  try {
+    const entry = entryOf(port, watch);
+    return occupantOf(entry)?.size === 0n && unlinkAt(entry.folder, baseName(entry.path)) === 0;
+  } catch (thrown) {
+    if (thrown instanceof Failure) return false;
+    throw thrown;
+  }
+}
 
 /** A name beside `path`, on the same file system, for use until the file is whole. A process id is not unique. */
 export function temporaryFor(path: string, purpose: string): string {
   return `${folderOf(path)}/.dj-${Math.random().toString(36).slice(2)}-${purpose}.partial`;
 }
 
-/** O_EXCL follows no link, so nothing can be planted under the name. Only a failed try of this run can be there. */
-export function createTemporary(temporary: string, name: string, mode: number, watch: Patience): Port {
-  unlink(temporary);
-  return mustOpen({ path: temporary, name, flags: [] }, C.O_WRONLY | C.O_CREAT | C.O_EXCL, watch, mode);
+/** Makes `temporary` beside an entry. Only a failed try of this run can have that name already. */
+export function createTemporary(
+  temporary: string,
+  { folder, path }: Entry,
+  mode: number,
+  watch: Patience,
+): NewFile {
+  const removed = unlinkAt(folder, baseName(temporary));
+  if (removed < 0 && removed !== -C.ENOENT) throw callFailure("open", path, removed);
+  const fd = uninterrupted(watch, () => openAt(folder, baseName(temporary), EXCLUSIVELY, mode));
+  if (fd < 0) throw callFailure("open", path, fd);
+  return { ...probe({ path: temporary, name: path, flags: [] }, fd, false), exclusive: true };
 }
 
 /** Writes, syncs and closes a small file. */
@@ -28,6 +105,7 @@ export function fill(port: Port, pieces: Iterable<Uint8Array>, watch: Patience):
     for (const piece of pieces) if (piece.length > 0) sink.write(addressOf(piece), piece.length);
     syncOutput(port, "fsync", watch);
   } catch (thrown) {
+    // The first error is the one to report, and the file is discarded.
     close(port.fd);
     throw thrown;
   }
@@ -39,13 +117,15 @@ export function alreadyExists(path: string): Error {
 }
 
 /** Gives a synced file its name, durably. */
-export function putInPlace(temporary: string, path: string, mayReplace: boolean, watch: Patience): void {
-  let result = mayReplace ? rename(temporary, path) : renameNoReplace(temporary, path);
+export function putInPlace(temporary: string, entry: Entry, mayReplace: boolean, watch: Patience): void {
+  const { folder, path } = entry;
+  const [from, to] = [baseName(temporary), baseName(path)];
+  let result = mayReplace ? renameAt(folder, from, to) : renameAtNoReplace(folder, from, to);
   // Some file systems cannot rename conditionally; looking first is then the best there is.
   if (!mayReplace && (result === -C.EINVAL || result === -C.ENOSYS)) {
-    result = typeof lstat(path) === "number" ? rename(temporary, path) : -C.EEXIST;
+    result = occupantOf(entry) ? -C.EEXIST : renameAt(folder, from, to);
   }
   if (result === -C.EEXIST) throw alreadyExists(path);
   if (result < 0) throw callFailure("write", path, result);
-  syncFolderOf(path, watch);
+  syncFolderOf(path, watch, folder);
 }
