@@ -48,6 +48,8 @@ export class RescueMap {
 
   mark({ start, end }: Span, state: State): void {
     if (start >= end) return;
+    // Before any change, since a map that memory has run out on is still saved.
+    if (this.count + 2 > this.states.length) this.grow();
     const code = state.charCodeAt(0);
     const first = this.indexAt(start);
     const last = this.indexAt(end);
@@ -129,7 +131,6 @@ export class RescueMap {
 
   /** Adds an area just before the gap. */
   private insert(start: number, code: number): void {
-    if (this.count === this.states.length) this.grow();
     this.starts[this.gap] = start;
     this.states[this.gap++] = code;
     this.count++;
@@ -137,12 +138,9 @@ export class RescueMap {
 
   /** `transfer` frees the old memory at once, where a copy would leave it to the collector. */
   private grow(): void {
-    const { starts, states, gap, count } = this;
-    this.starts = new Float64Array(starts.buffer.transfer(2 * starts.byteLength)).copyWithin(
-      count + gap,
-      gap,
-      count,
-    );
-    this.states = new Uint8Array(states.buffer.transfer(2 * states.byteLength)).copyWithin(count + gap, gap, count);
+    const { starts, states } = this;
+    this.moveGap(this.count);
+    this.starts = new Float64Array(starts.buffer.transfer(2 * starts.byteLength));
+    this.states = new Uint8Array(states.buffer.transfer(2 * states.byteLength));
   }
 }
