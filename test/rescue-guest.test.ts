@@ -57,9 +57,9 @@ needing([...GUEST, "strace", "dmsetup"], "a card in a USB reader", () => {
 guestCases(
   "real errors, and the kernel's rules for links",
   {
-    needs: ["strace", "dmsetup"],
+    needs: ["strace", "dmsetup", "mkfs.ext4"],
     setUp: `${SET_UP}
-modprobe sd_mod; modprobe scsi_debug dev_size_mb=4 medium_error_start=4660 medium_error_count=3
+modprobe -a sd_mod crc32c_generic ext4; modprobe scsi_debug dev_size_mb=4 medium_error_start=4660 medium_error_count=3
 settle 'S=/dev/$(ls /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block) && [ -b $S ]'
 head -c 4M /dev/urandom >data; cat data >$S; sync $S; export S OPTS=/sys/bus/pseudo/drivers/scsi_debug/opts
 echo 1 >/proc/sys/fs/protected_symlinks; echo 1 >/proc/sys/fs/protected_regular
@@ -81,6 +81,12 @@ mkdir -m 1777 public; mkdir private; head -c 4K data >small`,
       "state=/sys/block/$(basename $S)/device/state; paused $S; echo offline >$state; resumed; echo running >$state; dj rescue -qq $S img map; cmp img data",
       "74 +?\n",
       /the source is gone at byte \d+ \(No such device or address\)/,
+    ],
+    [
+      `fresh; dmsetup create v --table "0 8192 linear $S 0"; dmsetup mknodes; mkfs.ext4 -q /dev/mapper/v
+    mkdir on; mount /dev/mapper/v on; dj rescue $S on/img map; echo $?; ls on; umount on; dmsetup remove v`,
+      "77\nlost+found\n",
+      /on\/img: is on the failing disk itself/,
     ],
     ...["public/link map", "img public/link"].map((files) => [
       `fresh; ln -sf /tmp/private/new public/link; chown -h 1234 public/link; dj rescue small ${files}; echo $?; ls -A private`,

@@ -295,13 +295,13 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
     expectSame(bytes("img"), RESCUABLE);
   });
 
-  for (const [code, message] of [
-    [ENOMEM, "bad: Cannot allocate memory"],
-    [ENOMEDIUM, "(No medium found); reconnect it"],
+  for (const [code, status, message] of [
+    [ENOMEM, 71, "bad: Cannot allocate memory"],
+    [ENOMEDIUM, 74, "(No medium found); reconnect it"],
   ]) {
     test(`an error that is not about sectors stops the run, and marks nothing: ${message}`, async () => {
       await source({ bad: [sectors(9000)], errno: code });
-      expect(sh("dj rescue bad img map")).toMatchObject({ status: 74, err: expect.stringContaining(message) });
+      expect(sh("dj rescue bad img map")).toMatchObject({ status, err: expect.stringContaining(message) });
       expect(blocks("map").map((line) => line.at(-1))).toEqual(["+", "?"]);
     });
   }
@@ -364,6 +364,15 @@ needing(["FUSE", "loop devices", "ddrescue"], "a damaged source", () => {
       err: expect.stringContaining("blank where bad no longer reads"),
     });
     expect(failedReads()).toBe(8);
+  });
+
+  test("--no-direct does not read what a disk had cached before", () => {
+    const { device } = disk("disk", MiB);
+    const fresh = put("fresh", noise(MiB, 3));
+    // The cache of a disk lasts only while somebody has it open.
+    must(`exec 7<${device}; cat <&7 >/dev/null; dd if=fresh of=disk conv=notrunc
+      dj rescue --no-direct --sector-size 100 ${device} img map`);
+    expectSame(bytes("img"), fresh);
   });
 
   test("not onto the failing disk itself", () => {

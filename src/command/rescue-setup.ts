@@ -1,10 +1,11 @@
 /** Everything that is settled before a rescue writes anything. */
-import { EAGAIN, S_IFBLK, S_IFREG } from "../../ffi/constants.ts";
+import { EAGAIN, S_IFREG } from "../../ffi/constants.ts";
 import { realpath, type Stat } from "../../ffi/files.ts";
 import { lockExclusively } from "../../ffi/io.ts";
 import { sectorSize } from "../../ffi/ioctl.ts";
-import { refuseNewFileAmongDevices } from "../device/guard.ts";
-import { storageOf, storageOfDevice } from "../device/storage.ts";
+import { refuseNewFileAmongDevices, refuseOnFailingDisk } from "../device/guard.ts";
+import { storageOf } from "../device/storage.ts";
+import { forgetCache } from "../endpoint/cache.ts";
 import { lookAt, openStorage } from "../endpoint/open.ts";
 import { peeker } from "../endpoint/peek.ts";
 import { type Port, sameFile } from "../endpoint/port.ts";
@@ -42,13 +43,6 @@ function canonical(path: string): string {
   return `${folder}/${baseName(target)}`;
 }
 
-function refuseOnSource(path: string, source: Port): void {
-  const found = lookAt(namedEnd(path), -1) ?? lookAt(namedEnd(folderOf(linkTarget(path))), -1);
-  const device = found?.type === S_IFBLK ? found.device : found?.holder;
-  const onSource = device !== undefined && storageOfDevice(device).id === storageOf(source.stat).id;
-  if (onSource) throw refusal(path, "is on the failing disk itself");
-}
-
 function refuseMixUps(plan: RescuePlan, source: Port, image: Stat | undefined, map: Stat | undefined): void {
   const clash = (path: string, role: string): Failure => new Failure(Status.refused, path, `is also the ${role}`);
   if (
@@ -63,7 +57,7 @@ function refuseMixUps(plan: RescuePlan, source: Port, image: Stat | undefined, m
   if (plan.force) return;
   if (!map) refuseNewFileAmongDevices(plan.map);
   if (source.kind !== "disk") return;
-  for (const path of [plan.image, plan.map]) refuseOnSource(path, source);
+  for (const path of [plan.image, plan.map]) refuseOnFailingDisk(source.stat, path);
 }
 
 /** Opens for reading the very file that the guards have passed. */
@@ -99,7 +93,9 @@ export function lockImage(port: Port, watch: Watch): Port {
 }
 
 export function setUpRescue(plan: RescuePlan, watch: Watch): Setup {
-  const source = openStorage(namedEnd(plan.source), watch);
+  const source = openStorage({ ...namedEnd(plan.source), trustsCache: !plan.direct }, watch);
+  // --no-direct reads through the cache, but must not be given what was in it before.
+  if (source.kind === "disk" && !plan.direct) forgetCache(source);
   const size = source.size ?? 0n;
   const domain = domainOf(plan, size);
   const own = source.kind === "disk" ? sectorSize(source.fd) : SMALLEST_SECTOR;
