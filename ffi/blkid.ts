@@ -1,14 +1,15 @@
 /** The system's libblkid, which recognises file systems, volumes and partition tables. */
+
 import { type Pointer, toArrayBuffer } from "bun:ffi";
 import { cString, textOf } from "./bytes.ts";
-import { lazyLibrary } from "./libc.ts";
 import {
   BLKID_PARTS_FORCE_GPT,
   BLKID_PARTS_MAGIC,
   BLKID_SUBLKS_BADCSUM,
   BLKID_SUBLKS_MAGIC,
   BLKID_SUBLKS_TYPE,
-} from "./storage.ts";
+} from "./constants.ts";
+import { lazyLibrary } from "./libc.ts";
 
 const NAMES: readonly string[] = ["libblkid.so.1"];
 

@@ -1,4 +1,4 @@
-/** Linux's numbers. A test compares each with the C headers of the machine it runs on. */
+/** Linux's numbers, and libblkid's. A test compares each with the C headers of the machine it runs on. */
 
 const ARM64: boolean = process.arch === "arm64";
 
@@ -109,6 +109,10 @@ export const BLKRRPART = 0x125f;
 export const BLKSSZGET = 0x1268;
 export const BLKZEROOUT = 0x127f;
 export const BLKGETSIZE64 = 0x80081272;
+export const BLKGETDISKSEQ = 0x80081280;
+export const LOOP_GET_STATUS64 = 0x4c05;
+export const BTRFS_IOC_FS_INFO = 0x8400941f;
+export const BTRFS_FSID_SIZE = 16;
 
 export const SIGHUP = 1;
 export const SIGINT = 2;
@@ -131,6 +135,10 @@ export const SIG_SETMASK = 2;
 export const SYS_statx: number = ARM64 ? 291 : 332;
 export const SYS_renameat2: number = ARM64 ? 276 : 316;
 export const SYS_copy_file_range: number = ARM64 ? 285 : 326;
+export const SYS_newfstatat: number = ARM64 ? 79 : 262;
+export const SYS_openat: number = ARM64 ? 56 : 257;
+export const SYS_unlinkat: number = ARM64 ? 35 : 263;
+export const SYS_renameat: number = ARM64 ? 38 : 264;
 export const SYS_gettid: number = ARM64 ? 178 : 186;
 export const SYS_tgkill: number = ARM64 ? 131 : 234;
 
@@ -150,3 +158,9 @@ export const CGROUP_SUPER_MAGIC = 0x27e0eb;
 export const CGROUP2_SUPER_MAGIC = 0x63677270;
 export const EFIVARFS_MAGIC = 0xde5e81e4;
 export const BINFMTFS_MAGIC = 0x42494e4d;
+
+export const BLKID_SUBLKS_TYPE: number = 1 << 5;
+export const BLKID_SUBLKS_MAGIC: number = 1 << 9;
+export const BLKID_SUBLKS_BADCSUM: number = 1 << 10;
+export const BLKID_PARTS_FORCE_GPT: number = 1 << 1;
+export const BLKID_PARTS_MAGIC: number = 1 << 3;

@@ -1,19 +1,25 @@
 /** Calls on paths, and what the kernel knows about a file. */
+
 import { read } from "bun:ffi";
 import { cString, textOf } from "./bytes.ts";
 import {
   AT_EMPTY_PATH,
   AT_FDCWD,
   AT_SYMLINK_NOFOLLOW,
+  ENOSYS,
+  EPERM,
   RENAME_NOREPLACE,
   S_IFMT,
   STATX_BASIC_STATS,
+  SYS_newfstatat,
+  SYS_openat,
+  SYS_renameat,
   SYS_renameat2,
   SYS_statx,
+  SYS_unlinkat,
 } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";
 import { addressOf, struct } from "./memory.ts";
-import { SYS_openat, SYS_renameat, SYS_unlinkat } from "./requests.ts";
 
 export interface Stat {
   /** One of the S_IF constants. */
@@ -29,6 +35,10 @@ export interface Stat {
 
 /** `struct statx`, which unlike `struct stat` is the same on every architecture. */
 export const STATX = { bytes: 256, uid: 20, mode: 28, inode: 32, size: 40, device: 128, holder: 136 } as const;
+export const STAT: Readonly<Record<"dev" | "ino" | "mode" | "uid" | "rdev" | "size", number>> =
+  process.arch === "arm64"
+    ? { dev: 0, ino: 8, mode: 16, uid: 24, rdev: 32, size: 48 }
+    : { dev: 0, ino: 8, mode: 24, uid: 28, rdev: 40, size: 48 };
 export const PASSWD = { uid: 16, gid: 20 } as const;
 
 const PATH_MAX = 4096;
@@ -47,9 +57,29 @@ function deviceNumber(offset: number): string {
   return `${reply.getUint32(offset, true)}:${reply.getUint32(offset + 4, true)}`;
 }
 
+/** The kernel puts the major between the low 8 bits of the minor and the rest of it. */
+export function decodedDevice(encoded: number): string {
+  return `${(encoded >>> 8) & 0xfff}:${(encoded & 0xff) | ((encoded >>> 20) << 8)}`;
+}
+
+function fstatat(fd: number, path: string, flags: number): Stat | number {
+  const result = checked(core.syscall(SYS_newfstatat, fd, pin(0, path), addressOf(reply.bytes), flags, 0));
+  if (result < 0) return result;
+  return {
+    type: reply.getUint16(STAT.mode, true) & S_IFMT,
+    size: reply.getBigInt64(STAT.size, true),
+    inode: reply.getBigUint64(STAT.ino, true),
+    uid: reply.getUint32(STAT.uid, true),
+    holder: decodedDevice(reply.getUint32(STAT.dev, true)),
+    device: decodedDevice(reply.getUint32(STAT.rdev, true)),
+  };
+}
+
 function statx(fd: number, path: string, flags: number): Stat | number {
   const into = addressOf(reply.bytes);
   const result = checked(core.syscall(SYS_statx, fd, pin(0, path), flags, STATX_BASIC_STATS, into));
+  // Linux has statx since 4.11, and older container runtimes refuse it.
+  if (result === -ENOSYS || result === -EPERM) return fstatat(fd, path, flags);
   if (result < 0) return result;
   return {
     type: reply.getUint16(STATX.mode, true) & S_IFMT,

@@ -1,9 +1,24 @@
 /** Requests to pipes, terminals, block devices and btrfs. */
-import { BLKGETSIZE64, BLKROGET, BLKRRPART, BLKSSZGET, BLKZEROOUT, FIONREAD, TIOCGWINSZ } from "./constants.ts";
-import type { Stat } from "./files.ts";
+import {
+  BLKGETDISKSEQ,
+  BLKGETSIZE64,
+  BLKROGET,
+  BLKRRPART,
+  BLKSSZGET,
+  BLKZEROOUT,
+  BTRFS_FSID_SIZE,
+  BTRFS_IOC_FS_INFO,
+  FIONREAD,
+  LOOP_GET_STATUS64,
+  TIOCGWINSZ,
+} from "./constants.ts";
+import { decodedDevice, type Stat } from "./files.ts";
 import { checked, rare } from "./libc.ts";
 import { struct } from "./memory.ts";
-import { BTRFS_FS_INFO, BTRFS_FSID_SIZE, BTRFS_IOC_FS_INFO, LOOP_GET_STATUS64, LOOP_INFO } from "./storage.ts";
+
+/** Offsets in `struct loop_info64` and `struct btrfs_ioctl_fs_info_args`. */
+export const LOOP_INFO = { bytes: 232, device: 0, inode: 8, rdevice: 16 } as const;
+export const BTRFS_FS_INFO = { bytes: 1024, fsid: 16 } as const;
 
 const argument = struct(16);
 
@@ -52,9 +67,10 @@ export function zeroOut(fd: number, offset: bigint, length: bigint): number {
   return ask(fd, BLKZEROOUT);
 }
 
-/** The kernel puts the major between the low 8 bits of the minor and the rest of it. */
-function decodedDevice(encoded: number): string {
-  return `${(encoded >>> 8) & 0xfff}:${(encoded & 0xff) | ((encoded >>> 20) << 8)}`;
+/** A number that changes whenever the kernel notices a change of medium, or minus errno before Linux 5.15. */
+export function diskSequence(fd: number): number {
+  const result = ask(fd, BLKGETDISKSEQ);
+  return result < 0 ? result : Number(argument.getBigUint64(0, true));
 }
 
 /** What a loop device is attached to, even if that has no name any more. `device` is 0:0 for a regular file. */

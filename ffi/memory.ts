@@ -1,4 +1,5 @@
 /** Native memory. It never moves, is page-aligned for direct I/O, and means the same to every thread. */
+
 import { type Pointer, ptr, toArrayBuffer } from "bun:ffi";
 import { MADV_HUGEPAGE, MAP_ANONYMOUS, MAP_NORESERVE, MAP_PRIVATE, PROT_READ, PROT_WRITE } from "./constants.ts";
 import { checked, core, rare } from "./libc.ts";

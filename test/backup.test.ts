@@ -126,7 +126,7 @@ needing(["loop devices", "zstd", "xz", "sfdisk", "mkfs.ext4"], "dj backup", () =
       err: expect.stringContaining("is mounted on"),
     });
     must(`echo old >forced; dj backup --force ${device} forced; sha256sum -c forced.sha256`);
-    must(`mount -o remount,ro mnt; dj backup ${device} img; cmp img ${device}`);
+    must(`mount -o remount,ro mnt; dj backup ${device} img; cmp img disk`);
   });
 });
 

@@ -2,32 +2,36 @@
 import { expect, test } from "bun:test";
 import * as bzip2 from "../ffi/bzip2.ts";
 import * as constants from "../ffi/constants.ts";
-import { PASSWD, STATX } from "../ffi/files.ts";
+import { PASSWD, STAT, STATX } from "../ffi/files.ts";
+import { BTRFS_FS_INFO, LOOP_INFO } from "../ffi/ioctl.ts";
 import * as lzma from "../ffi/lzma.ts";
 import { SIGACTION_BYTES, SIGSET_BYTES } from "../ffi/signals.ts";
 import { needing } from "./support/needs.ts";
 import { must, put } from "./support/shell.ts";
 
 const HEADERS =
-  `bzlib errno fcntl limits linux/falloc linux/fs linux/magic lzma poll pwd signal stddef stdio sys/ioctl sys/mman
-  sys/resource sys/stat sys/syscall unistd`.split(/\s+/);
+  `blkid/blkid bzlib errno fcntl limits linux/btrfs linux/falloc linux/fs linux/loop linux/magic lzma poll pwd signal
+  stddef stdio sys/ioctl sys/mman sys/resource sys/stat sys/syscall unistd`.split(/\s+/);
 
-const RENAMED = { device: "rdev_major", holder: "dev_major", inode: "ino" };
+const RENAMED = { stx_device: "stx_rdev_major", stx_holder: "stx_dev_major", stx_inode: "stx_ino" };
 
 function layout(type, offsets, prefix = "") {
   const field = (name) =>
-    prefix + (RENAMED[name] ?? name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`));
+    RENAMED[prefix + name] ?? prefix + name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`);
   return Object.entries(offsets).map(([name, value]) => [
     name === "bytes" ? `sizeof(${type})` : `offsetof(${type}, ${field(name)})`,
     value,
   ]);
 }
 
-needing(["cc", "/usr/include/lzma.h", "/usr/include/bzlib.h"], "the C headers", () => {
+needing(["cc", "/usr/include/lzma.h", "/usr/include/bzlib.h", "/usr/include/blkid"], "the C headers", () => {
   test("agree", () => {
     const ours = Object.fromEntries([
       ...Object.entries({ ...constants, ...lzma, ...bzip2 }).filter(([, value]) => typeof value === "number"),
       ...layout("struct statx", STATX, "stx_"),
+      ...layout("struct stat", STAT, "st_"),
+      ...layout("struct loop_info64", LOOP_INFO, "lo_"),
+      ...layout("struct btrfs_ioctl_fs_info_args", BTRFS_FS_INFO),
       ...layout("struct passwd", PASSWD, "pw_"),
       ...layout("struct sigaction", { bytes: SIGACTION_BYTES, handler: 0 }, "sa_"),
       ...layout("sigset_t", { bytes: SIGSET_BYTES }),

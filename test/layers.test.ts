@@ -60,6 +60,7 @@ test("every exported value is used by another file", () => {
       (name) => !sources.some(([other, text]) => other !== path && new RegExp(`\\b${name}\\b`).test(text)),
     );
   });
-  // These are exported for the comparison with the C headers.
-  expect(unused.sort()).toEqual(["PASSWD", "SIGACTION_BYTES", "SIGSET_BYTES", "STATX"]);
+  // Layouts are exported for the comparison with the C headers.
+  const compared = readFileSync(join(ROOT, "test/headers.test.ts"), "utf8").match(/\w+/g);
+  expect(unused.filter((name) => !compared.includes(name))).toEqual([]);
 });

@@ -1,4 +1,5 @@
 /** Completion scripts, from the tables. */
+
 import { ALGORITHMS } from "../plan.ts";
 import { OPERANDS } from "./dd-operands.ts";
 import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";

@@ -1,4 +1,5 @@
 /** Plain dj's options, as a plan. */
+
 import { type Failure, usageFailure } from "../failure.ts";
 import {
   type Checks,

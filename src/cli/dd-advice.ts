@@ -1,4 +1,5 @@
 /** What to type instead, for someone who gave dd's operands to plain dj. */
+
 import { Failure } from "../failure.ts";
 import { limitBytes, type Plan } from "../plan.ts";
 import { quoteName } from "../quote.ts";

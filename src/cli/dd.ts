@@ -1,4 +1,5 @@
 /** dd's operands, as a plan. */
+
 import { usageFailure } from "../failure.ts";
 import {
   type End,

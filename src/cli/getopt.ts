@@ -2,6 +2,7 @@
  * Reads words against a table, by getopt's rules and strictly. citty's own parser lets unknown flags through, reads
  * `--force=no` as true and keeps only the last of a repeated flag.
  */
+
 import type { ArgsDef } from "citty";
 import { type Failure, usageFailure } from "../failure.ts";
 import { nearest } from "./nearest.ts";

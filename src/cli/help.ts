@@ -1,4 +1,5 @@
 /** `--help` and `--version`, from the tables. */
+
 import { version } from "../../package.json";
 import { OPERANDS } from "./dd-operands.ts";
 import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";

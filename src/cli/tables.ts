@@ -1,4 +1,5 @@
 /** Every command and option that dj has, but for dd's operands. */
+
 import { COMPRESSIONS } from "../plan.ts";
 import { defineTable, type Table } from "./table.ts";
 

@@ -1,4 +1,5 @@
 /** What `main` runs: a command turns its words into a job, and nothing is opened before that has succeeded. */
+
 import type { ArgsDef } from "citty";
 import { SIGPIPE } from "../../ffi/constants.ts";
 import { restoreDefault } from "../../ffi/signals.ts";

@@ -1,4 +1,5 @@
 /** What the kernel says about block devices. None of it needs root. */
+
 import type * as Fs from "node:fs";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
 import { ENOENT } from "../../ffi/constants.ts";

@@ -1,4 +1,5 @@
 /** The last steps on an end. Each can fail, and each failure counts. */
+
 import * as C from "../../ffi/constants.ts";
 import { open, openAt } from "../../ffi/files.ts";
 import { close, fdatasync, fsync, ftruncate } from "../../ffi/io.ts";

@@ -1,4 +1,5 @@
 /** Runs of zeros, found in an input and left out of an output. */
+
 import * as C from "../../ffi/constants.ts";
 import { fstat } from "../../ffi/files.ts";
 import { fallocate, fileSizeLimit, ftruncate, lseek } from "../../ffi/io.ts";

@@ -1,4 +1,5 @@
 /** Turns the ends of a plan into ports. */
+
 import * as C from "../../ffi/constants.ts";
 import { fstat, open, type Stat, stat } from "../../ffi/files.ts";
 import { ftruncate, getFlags, setFlags } from "../../ffi/io.ts";

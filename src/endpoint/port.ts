@@ -1,4 +1,5 @@
 /** An open end of a copy, and what it can do. Probed once. */
+
 import * as C from "../../ffi/constants.ts";
 import { fileSystemType, fstat, type Stat } from "../../ffi/files.ts";
 import { getFlags, lseek, poll, setFlags } from "../../ffi/io.ts";

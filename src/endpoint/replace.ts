@@ -2,6 +2,7 @@
  * Making, replacing and removing files. dj runs as root in folders where others can plant links and swap them, so only
  * the kernel follows a link, and a name is changed only within a folder that is held open.
  */
+
 import * as C from "../../ffi/constants.ts";
 import { lstatAt, open, openAt, renameAt, renameAtNoReplace, type Stat, unlinkAt } from "../../ffi/files.ts";
 import { close } from "../../ffi/io.ts";

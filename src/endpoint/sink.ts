@@ -1,4 +1,5 @@
 /** Writing, with all its rules: short writes are finished, EINTR is retried, and zero written means no space. */
+
 import * as C from "../../ffi/constants.ts";
 import { fstat } from "../../ffi/files.ts";
 import { CALL_LIMIT, fallocate, ftruncate, lseek, startWriteback, write } from "../../ffi/io.ts";

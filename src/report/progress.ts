@@ -1,4 +1,5 @@
 /** Progress as text: a line for a copy, and a picture for a rescue. */
+
 import type { Picture } from "../tally.ts";
 import { humanSize } from "../units.ts";
 import type { Moment } from "./dialect.ts";

@@ -1,5 +1,4 @@
 /** The one reporter: hears what happens during a run, says it in the run's dialect, and picks the exit status. */
-
 import { PIPE_BUF, POLLOUT, SIGUSR1 } from "../../ffi/constants.ts";
 import { exitOnCrash } from "../../ffi/crash.ts";
 import { unlink } from "../../ffi/files.ts";

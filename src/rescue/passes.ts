@@ -1,4 +1,5 @@
 /** The order in which a failing source is read: what is likely to be good first, and nothing rescued twice. */
+
 import type { Phase } from "../tally.ts";
 import { KiB, MiB, roundDown, roundUp } from "../units.ts";
 import type { RescueMap, Span, State } from "./map.ts";

@@ -1,4 +1,5 @@
 /** A map, boiled down for showing. */
+
 import { PICTURE_CELLS, type Picture } from "../tally.ts";
 import type { RescueMap, Span } from "./map.ts";
 

@@ -4,7 +4,7 @@
  */
 import { EACCES, ENOENT, EPERM, O_RDONLY, S_IFBLK } from "../../ffi/constants.ts";
 import { stat } from "../../ffi/files.ts";
-import { diskSequence } from "../../ffi/medium.ts";
+import { diskSequence } from "../../ffi/ioctl.ts";
 import { allStorageUnder, bottomDisk, storageBeneath, storageOf, storageOfFile } from "../device/storage.ts";
 import { closePort } from "../endpoint/finish.ts";
 import { tryOpen } from "../endpoint/open.ts";

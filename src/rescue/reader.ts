@@ -1,6 +1,7 @@
 /** Reads a failing source, and tells a bad sector from a source that is no longer there. */
+
 import * as C from "../../ffi/constants.ts";
-import { diskSequence } from "../../ffi/medium.ts";
+import { diskSequence } from "../../ffi/ioctl.ts";
 import type { Address } from "../../ffi/memory.ts";
 import { type Port, withDirectIo } from "../endpoint/port.ts";
 import { readAt } from "../endpoint/source.ts";

@@ -2,6 +2,7 @@
  * gzip, deflate and zstd, from the libraries inside Bun. Their streams need the event loop, which a copy never
  * returns to, so this file calls the synchronous handle under each stream. That is one reason why Bun is pinned.
  */
+
 import type * as Zlib from "node:zlib";
 import { ENOMEM } from "../../ffi/constants.ts";
 import { type Address, addressOf, view } from "../../ffi/memory.ts";

@@ -66,7 +66,7 @@ export function runThread<Details extends Job>(
 }
 
 /** Unwinds the main thread like `Interrupted`: what the dead thread had in hand is unknown, so nothing can go on. */
-export class ThreadDied extends Error {}
+class ThreadDied extends Error {}
 
 /** Cheap enough for every block. */
 export function throwIfThreadFailed(): void {

@@ -1,4 +1,4 @@
-/** dj on Debian 11's C library, which keeps dlsym and the threads in libraries of their own. */
+/** dj on old systems. Debian 11's C library keeps dlsym and the threads in libraries of their own. */
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { needing } from "./support/needs.ts";
 import { disk } from "./support/rigs.ts";
@@ -17,6 +17,20 @@ const unpackLibc = () =>
     old update; old download libc6; dpkg-deb -x libc6_2.31*.deb root; cp ${DJ} root/dj`,
     process.env,
   );
+
+needing(["strace", "loop devices"], "without the calls that Linux 3.10 lacks", () => {
+  test("files are copied and saved, and guards hold", () => {
+    const data = put("in", noise(MiB));
+    const { device } = disk();
+    const old = "strace -f -o /dev/null -e inject=statx,renameat2,copy_file_range:error=ENOSYS dj";
+    must(`${old} -i in -o a --reflink; ${old} backup in b; ${old} flash -y in ${device}`);
+    for (const copy of ["a", "b", "disk"]) expectSame(bytes(copy).subarray(0, MiB), data);
+    expect(sh(`${old} flash -y disk ${device}`)).toMatchObject({
+      status: 77,
+      err: expect.stringContaining("holds the image"),
+    });
+  });
+});
 
 needing(["CI", "loop devices", "apt-get", "objdump"], "on glibc 2.31, which apt downloads", () => {
   test("every command runs, and binds nothing newer than glibc 2.17", () => {
