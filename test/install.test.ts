@@ -26,7 +26,7 @@ test("the lone executable", () => {
 });
 
 test("under a prefix", () => {
-  expect(must(`sh ${ROOT}/.ci/install $PWD/p | sed "s|$PWD/p/||"`).split("\n")).toEqual([
+  expect(must(`sh ${ROOT}/scripts/install $PWD/p | sed "s|$PWD/p/||"`).split("\n")).toEqual([
     "bin/dj",
     "share/man/man1/dj.1",
     "share/bash-completion/completions/dj",
@@ -37,7 +37,7 @@ test("under a prefix", () => {
 });
 
 test("another system is refused in one line", () => {
-  const script = `mkdir bin; echo 'echo Darwin' >bin/uname; chmod +x bin/uname; PATH=$PWD/bin:$PATH sh ${ROOT}/.ci/build`;
+  const script = `mkdir bin; echo 'echo Darwin' >bin/uname; chmod +x bin/uname; PATH=$PWD/bin:$PATH sh ${ROOT}/scripts/build`;
   expect(sh(script)).toEqual({ out: "", err: expect.stringMatching(/^dj: runs on Linux.*Darwin\n$/), status: 71 });
 });
 

@@ -35,7 +35,7 @@ function measure(job) {
 try {
   for (const [name, source] of Object.entries(YARDSTICKS)) {
     await Bun.write(join(ROOT, `dist/${name}.ts`), source);
-    run(`sh ${ROOT}/.ci/build --other dist/${name}.ts $PWD/${name}; rm ${ROOT}/dist/${name}.ts`, folder);
+    run(`sh ${ROOT}/scripts/build --other dist/${name}.ts $PWD/${name}; rm ${ROOT}/dist/${name}.ts`, folder);
   }
   run("head -c 1G /dev/urandom >a; base64 a | head -c 1G >text || true", folder);
   run("{ head -c 340M a; head -c 340M text; head -c 344M /dev/zero; } >img; truncate -s 1G disk; sync", folder);
