@@ -23,7 +23,7 @@ export function textOf(bytes: Uint8Array): string {
 
 export function bytesOf(text: string): Buffer {
   if (text.isWellFormed()) return Buffer.from(text);
-  const pieces = Array.from(text, (character: string): Buffer => {
+  const pieces = Array.from(text, (character) => {
     return character.isWellFormed() ? Buffer.from(character) : Buffer.of(character.charCodeAt(0) - STRAY_BYTE);
   });
   return Buffer.concat(pieces);

@@ -19,6 +19,10 @@ import {
 import { checked, core, rare } from "./libc.ts";
 import { type Address, struct } from "./memory.ts";
 
+export const STDIN = 0;
+export const STDOUT = 1;
+export const STDERR = 2;
+
 /** Linux moves at most this much in one call, on machines with pages of up to 64 KiB. */
 export const CALL_LIMIT = 0x7fff0000;
 

@@ -13,7 +13,7 @@ export function lazyLibrary<const Table extends Record<string, FFIFunction>>(
   table: Table,
 ): () => ConvertFns<Table> | undefined {
   let bound: ConvertFns<Table> | undefined;
-  return (): ConvertFns<Table> | undefined => {
+  return () => {
     for (let i = 0; bound === undefined && i < names.length; i++) {
       try {
         bound = dlopen(names[i] ?? "", table).symbols;

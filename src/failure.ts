@@ -78,10 +78,25 @@ export function refusal(subject: string, cause: string): Failure {
   return new Failure(Status.refused, subject, `${cause} (--force overrides this)`);
 }
 
+export function outOfMemory(): Failure {
+  return new Failure(Status.system, undefined, errorText(ENOMEM));
+}
+
 /** Whatever was thrown, as something that can be reported without a stack trace. */
 export function asFailure(thrown: unknown): Failure {
   if (thrown instanceof Failure) return thrown;
   const message = thrown instanceof Error ? thrown.message : String(thrown);
-  if (/^out of memory/i.test(message)) return new Failure(Status.system, undefined, errorText(ENOMEM));
+  if (/^out of memory/i.test(message)) return outOfMemory();
   return new Failure(Status.bug, "internal error", message);
+}
+
+/** Gives back the failure that a step throws, if any. Signals and bugs pass through. */
+export function failureOf(step: () => void): Failure | undefined {
+  try {
+    step();
+    return undefined;
+  } catch (thrown) {
+    if (thrown instanceof Failure) return thrown;
+    throw thrown;
+  }
 }

@@ -1,45 +1,39 @@
-/** Picks the command, runs its job, and is the only place where the main thread exits. */
+/** Picks the command, runs it, and is the only place where the main thread exits. */
 import { exit } from "../ffi/libc.ts";
 import { dieBy } from "../ffi/signals.ts";
 import { commandLine, programName } from "./cli/argv.ts";
-import { DD_VOICE } from "./cli/dd.ts";
-import { backup } from "./command/backup.ts";
-import { copy, dd } from "./command/copy.ts";
-import { flash } from "./command/flash.ts";
-import { help } from "./command/help.ts";
-import { type Command, type Job, PLAIN_VOICE } from "./command/job.ts";
-import { completions, devices } from "./command/listings.ts";
-import { rescue } from "./command/rescue.ts";
-import { wipe } from "./command/wipe.ts";
+import type { Invocation } from "./cli/command.ts";
+import { dd } from "./command/dd/index.ts";
+import { ddReport } from "./command/dd/plan.ts";
+import { formatFor } from "./command/formats.ts";
+import { COMMANDS } from "./command/index.ts";
 import { asFailure, Interrupted } from "./failure.ts";
-import { Reporter } from "./report/reporter.ts";
+import { PLAIN_REPORT } from "./plan.ts";
+import { StandardErrorReporter } from "./report/reporter.ts";
 
-const COMMANDS: ReadonlyMap<string, Command> = new Map(
-  Object.entries({ backup, completions, dd, devices, flash, help, rescue, wipe }),
-);
-
-/** Words that make no sense become a job that says so, in the voice that they seem to ask for. */
-function jobFromCommandLine(): Job {
+/** Words that make no sense become an invocation that says so, in the format that they seem to ask for. */
+function readCommandLine(): Invocation {
   const asDd = programName() === "dd";
   try {
     const words = commandLine();
-    const command = COMMANDS.get(words[0] ?? "");
-    return asDd ? dd(words) : command ? command(words.slice(1)) : copy(words);
+    if (asDd) return dd.parse(words, COMMANDS);
+    const command = COMMANDS.named.find(({ meta }) => meta.name === words[0]);
+    return command ? command.parse(words.slice(1), COMMANDS) : COMMANDS.main.parse(words, COMMANDS);
   } catch (thrown) {
-    const style = process.argv.includes("--json") ? "json" : "summary";
+    const format = process.argv.includes("--json") ? "json" : "summary";
     return {
-      voice: asDd || process.argv[2] === "dd" ? DD_VOICE : { ...PLAIN_VOICE, style },
-      run: (reporter: Reporter): void => reporter.fail(asFailure(thrown)),
+      report: asDd || process.argv[2] === "dd" ? ddReport() : { ...PLAIN_REPORT, format },
+      run: (reporter) => reporter.fail(asFailure(thrown)),
     };
   }
 }
 
 async function main(): Promise<never> {
-  const job = jobFromCommandLine();
-  const reporter = new Reporter(job.voice);
+  const { report, run } = readCommandLine();
+  const reporter = new StandardErrorReporter(report, formatFor);
   let interrupted = false;
   try {
-    await job.run(reporter);
+    await run(reporter);
     reporter.requireThreads();
   } catch (thrown) {
     interrupted = thrown instanceof Interrupted;

@@ -2,11 +2,13 @@
  * What a command wants done, as read-only data. The engine never asks which command wrote a plan: everything that
  * differs between them is a field here.
  */
+import { SMALLEST_SECTOR } from "./base/units.ts";
 
 export type OpenFlag =
   "append" | "direct" | "directory" | "dsync" | "sync" | "nonblock" | "noatime" | "nocache" | "noctty" | "nofollow";
 
-export interface End {
+/** An input or output as the command line gives it. Once open, it is an `OpenFile`. */
+export interface FileSpec {
   /** Undefined for standard input or output. */
   readonly path: string | undefined;
   /** What messages call it. */
@@ -25,6 +27,11 @@ export interface Limit {
 export interface Reading {
   readonly block: number;
   readonly skip: bigint;
+  /**
+   * "bytes" goes exactly so far, and copies nothing if the input ends first. "reads" counts reads on a stream, however
+   * short they are, and copies on from wherever they have led.
+   */
+  readonly skipsBy: "bytes" | "reads";
   readonly limit: Limit | undefined;
   /** Input that ends before the limit is a failure. */
   readonly mustReachLimit: boolean;
@@ -42,11 +49,19 @@ export interface Reading {
   readonly files: number;
   /** An empty read that comes while a block is being filled ends only that block, and not the input. */
   readonly readsPastFilemark: boolean;
+  /** What was read of a block before an error or a signal is written, and not dropped. */
+  readonly keepsUnfinishedBlock: boolean;
+  /** A disk that ends before its size has been unplugged or cut. That is an error, and not the end of the input. */
+  readonly failsOnShrunkDisk: boolean;
+  /** Bypass the page cache where possible, and make unaligned pieces come out exact. */
+  readonly direct: boolean;
 }
 
 export interface Writing {
   readonly block: number;
   readonly seek: bigint;
+  /** A stream, and standard output whatever it is, gets NULs in place of a seek. Otherwise a stream is an error. */
+  readonly seeksWithNuls: boolean;
   /** Input gathers into whole output blocks. Otherwise each input block goes out before the next is read. */
   readonly gather: boolean;
   /** The byte that fills up the last gathered block. */
@@ -63,8 +78,18 @@ export interface Writing {
   readonly reflink: boolean;
   /** Bytes a second. */
   readonly rate: number | undefined;
-  /** Each output is a disk: it is written directly, on a thread of its own, and its partitions are reread. */
-  readonly disks: boolean;
+  /** As for reading. */
+  readonly direct: boolean;
+  /** An output is synced even after a write to it has failed. */
+  readonly syncsAfterFailure: boolean;
+  /** After a signal, a block that was being gathered is written if that can be done at once. */
+  readonly flushesOnSignal: boolean;
+  /** Writes may wait in a queue for another thread. A signal drops those. */
+  readonly writeBehind: boolean;
+  /** Each output has to be a block device that holds no part of the input. */
+  readonly disksOnly: boolean;
+  /** Afterwards the kernel is told to read each output's partition table. */
+  readonly rereadsPartitions: boolean;
 }
 
 export const ALGORITHMS = ["md5", "sha1", "sha256", "sha512", "blake2b"] as const;
@@ -91,17 +116,15 @@ export interface Range {
   readonly digest?: Digest;
 }
 
-export const COMPRESSIONS = ["zstd", "gzip", "xz"] as const;
-export type Compression = (typeof COMPRESSIONS)[number];
-
 export type StagePlan =
   | { readonly kind: "translate"; readonly table: Uint8Array }
   | { readonly kind: "swab" }
   | { readonly kind: "block" | "unblock"; readonly size: number; readonly space: number; readonly newline: number }
   | { readonly kind: "decompress"; readonly rawAllowed: boolean }
-  | { readonly kind: "compress"; readonly format: Compression }
+  | { readonly kind: "compress"; readonly codec: string }
   | { readonly kind: "expect"; readonly digest: Digest }
-  | { readonly kind: "diskImageOnly" }
+  /** `check` is shown the first `size` bytes before any is passed on, and may throw. */
+  | { readonly kind: "inspect"; readonly size: number; readonly check: (head: Buffer, name: string) => void }
   | { readonly kind: "pattern"; readonly bytes: Uint8Array };
 
 /** Only these ranges of a stream of `size` bytes are written, each at its own offset. In rising order. */
@@ -118,58 +141,60 @@ export interface Checks {
 }
 
 export interface Plan {
-  readonly input: End;
-  readonly outputs: readonly End[];
+  readonly input: FileSpec;
+  readonly outputs: readonly FileSpec[];
   readonly reading: Reading;
   readonly stages: readonly StagePlan[];
   readonly selection: Selection | undefined;
   readonly writing: Writing;
   readonly checks: Checks;
-  /**
-   * "dj" skips and seeks to the byte, waits out EAGAIN, and writes what it holds when a read fails or a signal comes.
-   * "posix" skips by counting reads, cannot seek on a stream, and drops an unfinished block, as dd does.
-   */
-  readonly rules: "dj" | "posix";
+  /** A block costs only the pages that are used. Otherwise the kernel may refuse one that it could never provide. */
+  readonly overcommits: boolean;
   readonly guards: "on" | "forced" | "none";
-  /** Bypass the page cache where possible, and make unaligned pieces come out exact. */
-  readonly direct: boolean;
+  /** One call for each block: no fast paths. */
   readonly perBlock: boolean;
   readonly dryRun: boolean;
 }
 
-export interface RescuePlan {
-  readonly source: string;
-  readonly image: string;
-  readonly map: string;
-  readonly skip: bigint;
-  readonly length: bigint | undefined;
-  readonly sectorSize: number | undefined;
-  readonly retries: number;
-  readonly reverse: boolean;
-  readonly direct: boolean;
-  readonly force: boolean;
-  readonly dryRun: boolean;
-}
-
-/** How a run talks on standard error. */
-export interface Voice {
-  readonly style: "asv" | "human" | "dd" | "summary" | "json";
+/** How a run talks on standard error, and how it answers signals. */
+export interface ReportOptions {
+  readonly format: "asv" | "human" | "dd" | "summary" | "json";
   /** The command, as a summary names it. */
   readonly task: string;
   /** Statistics need 1, notices 2, the settings dump 3. */
   readonly level: number;
-  readonly progress: boolean;
+  /** "phases" follows each phase to its end. "records" is one line for the copy, brought up to date as records end. */
+  readonly progress: "none" | "phases" | "records";
+  /** The run fails if standard error cannot be written. */
+  readonly mustBeHeard: boolean;
+  /** SIGTERM and SIGHUP end a run as SIGINT does. Otherwise they just kill it. */
+  readonly answersTermination: boolean;
+  /** When SIGUSR1 prints the statistics. */
+  readonly answersUsr1: "unlessIgnored" | "always" | "never";
+  /** After a signal, a call that cannot be interrupted is given up on. Otherwise it is waited for, and counted. */
+  readonly stopsPromptly: boolean;
 }
 
-export function standardInput(path: string | undefined): End {
-  return path === undefined || path === "-" ? { path: undefined, name: "<stdin>", flags: [] } : namedEnd(path);
+export const PLAIN_REPORT: ReportOptions = {
+  format: "summary",
+  task: "dj",
+  level: 2,
+  progress: "none",
+  mustBeHeard: false,
+  answersTermination: true,
+  answersUsr1: "unlessIgnored",
+  stopsPromptly: true,
+};
+
+export function standardInput(path: string | undefined): FileSpec {
+  return path === undefined || path === "-" ? { path: undefined, name: "<stdin>", flags: [] } : namedFile(path);
 }
 
-export function standardOutput(path: string | undefined): End {
-  return path === undefined || path === "-" ? { path: undefined, name: "<stdout>", flags: [] } : namedEnd(path);
+export function standardOutput(path: string | undefined): FileSpec {
+  return path === undefined || path === "-" ? { path: undefined, name: "<stdout>", flags: [] } : namedFile(path);
 }
 
-export function namedEnd(path: string): End {
+export function namedFile(path: string): FileSpec {
   return { path, name: path, flags: [] };
 }
 
@@ -183,19 +208,18 @@ export function limitBytes(reading: Reading): bigint | undefined {
 
 /** True when the stages may put out another number of bytes than they take in. */
 export function changesLength(plan: Plan): boolean {
-  return plan.stages.some(({ kind }: StagePlan): boolean => /^(block|unblock|decompress|compress)$/.test(kind));
+  return plan.stages.some(({ kind }) => /^(block|unblock|decompress|compress)$/.test(kind));
 }
 
-const SECTOR = 512;
-
 /** The whole input, byte for byte and counted in sectors. Each command starts from this and says what differs. */
-export function wholeCopy(input: End, outputs: readonly End[]): Plan {
+export function wholeCopy(input: FileSpec, outputs: readonly FileSpec[]): Plan {
   return {
     input,
     outputs,
     reading: {
-      block: SECTOR,
+      block: SMALLEST_SECTOR,
       skip: 0n,
+      skipsBy: "bytes",
       limit: undefined,
       mustReachLimit: false,
       fill: true,
@@ -205,12 +229,16 @@ export function wholeCopy(input: End, outputs: readonly End[]): Plan {
       stride: 1,
       files: 1,
       readsPastFilemark: false,
+      keepsUnfinishedBlock: true,
+      failsOnShrunkDisk: true,
+      direct: false,
     },
     stages: [],
     selection: undefined,
     writing: {
-      block: SECTOR,
+      block: SMALLEST_SECTOR,
       seek: 0n,
+      seeksWithNuls: true,
       gather: true,
       pad: undefined,
       stride: 1,
@@ -220,12 +248,16 @@ export function wholeCopy(input: End, outputs: readonly End[]): Plan {
       sync: "none",
       reflink: false,
       rate: undefined,
-      disks: false,
+      direct: false,
+      syncsAfterFailure: false,
+      flushesOnSignal: true,
+      writeBehind: false,
+      disksOnly: false,
+      rereadsPartitions: false,
     },
     checks: { hashes: [], window: undefined, expect: undefined, verify: false },
-    rules: "dj",
+    overcommits: true,
     guards: "on",
-    direct: false,
     perBlock: false,
     dryRun: false,
   };
@@ -234,4 +266,31 @@ export function wholeCopy(input: End, outputs: readonly End[]): Plan {
 /** `reading`, held to exactly so many bytes. */
 export function exactly(reading: Reading, bytes: bigint): Reading {
   return { ...reading, limit: limitOf(bytes, reading.block), mustReachLimit: true };
+}
+
+/** What the options that all commands share ask for. */
+export type Caution = Pick<Plan, "guards" | "dryRun">;
+
+/** A whole copy that is on the medium before it counts. */
+export function durableCopy(input: FileSpec, outputs: readonly FileSpec[], caution: Caution): Plan {
+  const plan = wholeCopy(input, outputs);
+  return { ...plan, ...caution, writing: { ...plan.writing, sync: "durable" } };
+}
+
+/** A durable copy over the start of each disk. */
+export function copyToDisks(input: FileSpec, devices: readonly string[], verify: boolean, caution: Caution): Plan {
+  const plan = durableCopy(input, devices.map(namedFile), caution);
+  return {
+    ...plan,
+    writing: {
+      ...plan.writing,
+      create: "never",
+      direct: true,
+      flushesOnSignal: false,
+      writeBehind: true,
+      disksOnly: true,
+      rereadsPartitions: true,
+    },
+    checks: { ...plan.checks, verify },
+  };
 }

@@ -1,19 +1,18 @@
-/** What every other thread runs: it is sent one job, and serves it. */
-import { serveWriteBehind, type WriteBehindJob } from "./endpoint/behind.ts";
-import { type RelayJob, serveRelay } from "./engine/relay.ts";
-import { serveWatch, type WatchJob } from "./report/watcher.ts";
-import { type DigestJob, serveDigest } from "./stage/digest.ts";
-import { type Message, runThread } from "./thread/spawn.ts";
+/** What every other thread runs: it is sent one task, and serves it. */
+import { runThread, type ThreadStart } from "./base/threads.ts";
+import { formatFor } from "./command/formats.ts";
+import { type FastTask, serveFastTask } from "./engine/fast/index.ts";
+import { answerSignals, type SignalTask } from "./report/signal-thread.ts";
+import { type DigestTask, serveDigest } from "./stage/digest.ts";
 
 declare const self: Worker;
 
-type AnyJob = WatchJob | RelayJob | WriteBehindJob | DigestJob;
+type AnyTask = SignalTask | DigestTask | FastTask;
 
-function serve(job: AnyJob): void {
-  if (job.kind === "watch") serveWatch(job);
-  else if (job.kind === "relay") serveRelay(job);
-  else if (job.kind === "writeBehind") serveWriteBehind(job);
-  else serveDigest(job);
+function serve(task: AnyTask): void {
+  if (task.kind === "signals") answerSignals(task, formatFor);
+  else if (task.kind === "digest") serveDigest(task);
+  else serveFastTask(task);
 }
 
-self.onmessage = ({ data }: MessageEvent<Message<AnyJob>>): void => runThread(data, serve);
+self.onmessage = ({ data }: MessageEvent<ThreadStart<AnyTask>>) => runThread(data, serve);

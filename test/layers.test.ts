@@ -3,43 +3,41 @@ import { readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { ROOT } from "./support/shell.ts";
 
-const BASE = ["ffi", "plan", "base", "thread"];
-const MAY_IMPORT = {
-  ffi: [],
-  plan: [],
-  base: ["ffi", "plan"],
-  thread: BASE,
-  cli: [...BASE, "package"],
-  format: BASE,
-  endpoint: BASE,
-  stage: BASE,
-  device: BASE,
-  engine: [...BASE, "endpoint", "stage"],
-  rescue: [...BASE, "endpoint", "device", "format"],
-  report: [...BASE, "format"],
-};
-MAY_IMPORT.command = Object.keys(MAY_IMPORT);
+/** Each may import itself and those before it. */
+const LAYERS = "ffi base endpoint stage image device report engine cli command entry".split(" ");
 
-const FILES = {
-  "src/plan.ts": "plan",
-  "src/main.ts": "command",
-  "src/worker.ts": "command",
-  "package.json": "package",
-};
-const layerOf = (path) => FILES[path] ?? /^(ffi)\//.exec(path)?.[1] ?? /^src\/(\w+)\//.exec(path)?.[1] ?? "base";
+function layerOf(path) {
+  const name = /^src\/(main|worker)\.ts$/.test(path) ? "entry" : /^(?:src\/)?(\w+)\//.exec(path)?.[1];
+  return LAYERS.indexOf(name === undefined || name === "src" ? "base" : name);
+}
 
 const sources = Array.from(new Bun.Glob("{src,ffi}/**/*.ts").scanSync(ROOT), (path) => [
   path,
   readFileSync(join(ROOT, path), "utf8"),
 ]);
 
+const imports = sources.flatMap(([path, source]) =>
+  Array.from(source.matchAll(/from "(\.[^"]+)"/g), ([, target]) => [path, join(dirname(path), target)]),
+);
+
 test("imports go one way", () => {
-  const imports = sources.flatMap(([path, source]) =>
-    Array.from(source.matchAll(/from "(\.[^"]+)"/g), ([, target]) => [path, join(dirname(path), target)]),
-  );
   expect(imports.length).toBeGreaterThan(100);
-  const allowed = ([from, to]) => layerOf(from) === layerOf(to) || MAY_IMPORT[layerOf(from)].includes(layerOf(to));
-  expect(imports.filter((pair) => !allowed(pair))).toEqual([]);
+  expect(imports.filter(([from, to]) => layerOf(to) < 0 || layerOf(to) > layerOf(from))).toEqual([]);
+});
+
+test("the fast paths are reached through one file", () => {
+  const inward = imports.filter(([from, to]) => to.includes("/fast/") && !from.includes("/fast/"));
+  expect(inward.sort()).toEqual([
+    ["src/engine/copy.ts", "src/engine/fast/index.ts"],
+    ["src/worker.ts", "src/engine/fast/index.ts"],
+  ]);
+});
+
+test("no name is exported twice", () => {
+  const names = sources.flatMap(
+    ([, source]) => source.match(/(?<=^export (async )?(const|function\*?|class|interface|type) )\w+/gm) ?? [],
+  );
+  expect(names.filter((name, index) => names.indexOf(name) !== index)).toEqual([]);
 });
 
 test("only ffi/ binds C", () => {

@@ -1,13 +1,14 @@
 /** Keeps the help, the manual and the completions in step with the tables. */
 import { expect, setDefaultTimeout, test } from "bun:test";
-import { OPERANDS } from "../src/cli/dd-operands.ts";
-import { optionsOf, spellingsOf } from "../src/cli/table.ts";
-import { COPY, SUBCOMMANDS } from "../src/cli/tables.ts";
+import { optionsOf, spellingsOf } from "../src/cli/options.ts";
+import { OPERANDS } from "../src/command/dd/operands.ts";
+import { COMMANDS } from "../src/command/index.ts";
 import { needing } from "./support/needs.ts";
 import { must, onTerminal, put, ROOT, sh, text } from "./support/shell.ts";
 
 setDefaultTimeout(120_000);
 
+const { main: COPY, named: SUBCOMMANDS } = COMMANDS;
 const MANUAL = text(`${ROOT}/docs/dj.1`);
 const section = (title) => new RegExp(`^\\.S[hs] ${title}\n(.*?)^\\.S[hs] `, "ms").exec(MANUAL)[1];
 const flagsIn = (source, macro) =>

@@ -1,8 +1,8 @@
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { closeSync, openSync } from "node:fs";
 import fc from "fast-check";
-import { RescueMap } from "../src/rescue/map.ts";
-import { formatMapfile, readMapfile } from "../src/rescue/mapfile.ts";
+import { RescueMap } from "../src/command/rescue/map.ts";
+import { formatMapfile, readMapfile } from "../src/command/rescue/mapfile.ts";
 import { needing } from "./support/needs.ts";
 import { at, cases, MiB, must, noise, put, sh } from "./support/shell.ts";
 

@@ -2,7 +2,7 @@
 import { describe, expect, setDefaultTimeout, test } from "bun:test";
 import fc from "fast-check";
 import { addressOf } from "../ffi/memory.ts";
-import { Ledger } from "../src/stage/ledger.ts";
+import { PageHashes } from "../src/stage/page-hashes.ts";
 import { needing } from "./support/needs.ts";
 import { disk, faultyFile } from "./support/rigs.ts";
 import { bytes, cases, events, exists, expectSame, hex, MiB, must, noise, put, sh } from "./support/shell.ts";
@@ -104,7 +104,7 @@ describe("--verify", () => {
   test("a ledger that has merged its entries still finds the place", () => {
     const data = noise(100 * 4096 + 5);
     const ledgerOf = (content, step) => {
-      const ledger = new Ledger(8);
+      const ledger = new PageHashes(8);
       for (let at = 0; at < content.length; at += step)
         ledger.update(addressOf(content) + at, Math.min(step, content.length - at));
       ledger.finish();
@@ -224,6 +224,7 @@ describe("--json", () => {
     expect(events(sh("dj --json -i f -o o --hash md5 --verify").err)).toEqual([
       {
         event: "done",
+        inputMayHoldMore: false,
         ok: true,
         bytesIn: 10,
         bytesOut: 10,

@@ -28,7 +28,14 @@ needing(["loop devices", "strace", "sfdisk", "mkfs.ext4"], "dj wipe", () => {
 
   test("writes the zeros itself where that is refused", () => {
     const { device } = disk("disk", SIZE);
-    must(`strace -f -o trace -P ${device} -e inject=ioctl:error=EOPNOTSUPP:when=4+ dj wipe -y ${device}`);
+    const wipe = (more) => must(`strace -f -o trace -P ${device} -e trace=ioctl ${more} dj wipe -y ${device}`);
+    wipe("");
+    const first =
+      text("trace")
+        .match(/ioctl\(.*/g)
+        .findIndex((call) => call.includes("BLKZEROOUT")) + 1;
+    must(`dj wipe -y --random ${device}`);
+    wipe(`-e inject=ioctl:error=EOPNOTSUPP:when=${first}+`);
     expect(text("trace")).toMatch(/BLKZEROOUT.*INJECTED/);
     expectSame(bytes("disk"), Buffer.alloc(SIZE));
   });

@@ -4,10 +4,10 @@ import { O_RDONLY } from "../../ffi/constants.ts";
 import { open } from "../../ffi/files.ts";
 import { close, read } from "../../ffi/io.ts";
 import { view } from "../../ffi/memory.ts";
+import { allocate } from "../base/memory.ts";
+import { baseName } from "../base/paths.ts";
+import { MiB } from "../base/units.ts";
 import { usageFailure } from "../failure.ts";
-import { allocate } from "../memory.ts";
-import { baseName } from "../paths.ts";
-import { MiB } from "../units.ts";
 
 /** More than the kernel allows a command line. */
 const ROOM: number = 8 * MiB;
@@ -19,7 +19,7 @@ export function programName(): string {
 /** Bun turns bytes that are not UTF-8 into U+FFFD, which would be the wrong pad byte or the wrong file. */
 export function commandLine(): string[] {
   const words = process.argv.slice(2);
-  const damaged = words.find((word: string): boolean => word.includes("\ufffd"));
+  const damaged = words.find((word) => word.includes("\ufffd"));
   if (damaged === undefined) return words;
   const fd = open("/proc/self/cmdline", O_RDONLY);
   const buffer = allocate(ROOM);

@@ -1,50 +1,43 @@
 /** Completion scripts, from the tables. */
-
-import { ALGORITHMS } from "../plan.ts";
-import { OPERANDS } from "./dd-operands.ts";
-import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";
-import { COMPLETIONS, COPY, DD, HELP_COMMAND, SHELLS, SUBCOMMANDS } from "./tables.ts";
+import { namesOf, type Option, type OptionTable, optionsOf, positionalsOf, spellingsOf } from "./options.ts";
 
 /** Words to offer, or files. */
 type Offer = readonly string[] | "files";
 
-function valueOffer({ name, value, choices }: Option): Offer {
-  return value === "FILE" || value === "MAP" ? "files" : name === "hash" ? ALGORITHMS : choices;
+interface Tables {
+  readonly main: OptionTable;
+  readonly named: readonly OptionTable[];
 }
 
-function operandOffer(table: Table): Offer {
-  if (table === COMPLETIONS) return SHELLS;
-  if (table === HELP_COMMAND) return commandNames();
-  if (table === DD) return Object.keys(OPERANDS).map((name: string): string => `${name}=`);
+function valueOffer({ value, choices }: Option): Offer {
+  return value === "FILE" || value === "MAP" ? "files" : choices;
+}
+
+function operandOffer(table: OptionTable, named: readonly OptionTable[]): Offer {
+  const words = table.operands?.words;
+  if (words) return words === "commands" ? namesOf(named) : words;
   return positionalsOf(table).length > 0 ? "files" : [];
-}
-
-function commandNames(): string[] {
-  return SUBCOMMANDS.map(({ meta }: Table): string => meta.name);
 }
 
 function quoted(text: string): string {
   return `'${text.replaceAll("'", "'\\''")}'`;
 }
 
-function bash(): string {
+function bash({ main, named }: Tables): string {
   const reply = (offer: Offer): string =>
     offer === "files" ? "_dj_files" : `_dj_words ${quoted(offer.join(" "))}`;
-  const branch = (table: Table): string[] => [
-    `  ${table === COPY ? "*" : table.meta.name})`,
+  const branch = (table: OptionTable): string[] => [
+    `  ${table === main ? "*" : table.meta.name})`,
     "    case $prev in",
     ...optionsOf(table)
-      .filter(({ value }: Option): boolean => value !== undefined)
-      .map(
-        (option: Option): string =>
-          `      ${spellingsOf(option).join("|")}) ${reply(valueOffer(option))}; return ;;`,
-      ),
-    ...(table === DD ? ["      if|of) _dj_files; return ;;"] : []),
+      .filter(({ value }) => value !== undefined)
+      .map((option) => `      ${spellingsOf(option).join("|")}) ${reply(valueOffer(option))}; return ;;`),
+    ...(table.operands?.takeFiles ? [`      ${table.operands.takeFiles.join("|")}) _dj_files; return ;;`] : []),
     "    esac",
     `    if [[ $cur == -* ]]; then ${reply(optionsOf(table).flatMap(spellingsOf))}`,
-    table === COPY
-      ? `    elif ((COMP_CWORD == 1)); then ${reply(commandNames())}`
-      : `    else ${reply(operandOffer(table))}`,
+    table === main
+      ? `    elif ((COMP_CWORD == 1)); then ${reply(namesOf(named))}`
+      : `    else ${reply(operandOffer(table, named))}`,
     "    fi ;;",
   ];
   return [
@@ -59,7 +52,7 @@ function bash(): string {
     `  if [[ $cur == = ]]; then cur=; elif [[ $prev == = ]]; then prev=\${COMP_WORDS[COMP_CWORD-2]}; fi`,
     "  COMPREPLY=()",
     "  case $command in",
-    ...[...SUBCOMMANDS, COPY].flatMap(branch),
+    ...[...named, main].flatMap(branch),
     "  esac",
     "}",
     "complete -F _dj dj",
@@ -67,30 +60,38 @@ function bash(): string {
   ].join("\n");
 }
 
-function zsh(): string {
+function zsh({ main, named }: Tables): string {
   const action = (offer: Offer): string =>
     offer === "files" ? "_files" : offer.length > 0 ? `(${offer.join(" ")})` : " ";
   const specs = (option: Option): string[] =>
-    spellingsOf(option).map((flag: string): string => {
+    spellingsOf(option).map((flag) => {
       const joiner = option.value === undefined ? "" : flag.startsWith("--") ? "=" : "+";
       const value =
         option.value === undefined ? "" : `:${option.value.replace(":", "\\:")}:${action(valueOffer(option))}`;
       return quoted(`*${flag}${joiner}[${option.description}]${value}`);
     });
-  const operands = (table: Table): string => {
-    if (table === COPY) return quoted(`1::command:(${commandNames().join(" ")})`);
-    return quoted(`*:operand:${table === DD ? "_dj_dd" : action(operandOffer(table))}`);
+  const operands = (table: OptionTable): string => {
+    if (table === main) return quoted(`1::command:(${namesOf(named).join(" ")})`);
+    return quoted(
+      `*:operand:${table.operands?.takeFiles ? `_dj_${table.meta.name}` : action(operandOffer(table, named))}`,
+    );
   };
-  const branch = (table: Table): string[] => [
-    `  ${table === COPY ? "*)" : `${table.meta.name}) shift words; ((CURRENT--))`}`,
+  const assignments = (table: OptionTable): string[] => {
+    const [names, words] = [table.operands?.takeFiles?.join("|"), [operandOffer(table, named)].flat().join(" ")];
+    return names
+      ? [`_dj_${table.meta.name}() { if compset -P '(${names})='; then _files; else compadd -S '' ${words}; fi }`]
+      : [];
+  };
+  const branch = (table: OptionTable): string[] => [
+    `  ${table === main ? "*)" : `${table.meta.name}) shift words; ((CURRENT--))`}`,
     `    _arguments -s ${[...optionsOf(table).flatMap(specs), operands(table)].join(" \\\n      ")} ;;`,
   ];
   return [
     "#compdef dj",
-    `_dj_dd() { if compset -P '[io]f='; then _files; else compadd -S '' ${[operandOffer(DD)].flat().join(" ")}; fi }`,
+    ...named.flatMap(assignments),
     "_dj() {",
     `  case \${\${words[1,CURRENT-1]}[2]} in`,
-    ...[...SUBCOMMANDS, COPY].flatMap(branch),
+    ...[...named, main].flatMap(branch),
     "  esac",
     "}",
     'if [[ $funcstack[1] == _dj ]]; then _dj "$@"; else compdef _dj dj; fi',
@@ -98,15 +99,15 @@ function zsh(): string {
   ].join("\n");
 }
 
-function fish(): string {
+function fish({ main, named }: Tables): string {
   const offering = (offer: Offer): string => (offer === "files" ? "-F" : `-f -a ${quoted(offer.join(" "))}`);
-  const lines = (table: Table): string[] => {
+  const lines = (table: OptionTable): string[] => {
     const condition =
-      table === COPY ? `not __dj_command ${commandNames().join(" ")}` : `__dj_command ${table.meta.name}`;
+      table === main ? `not __dj_command ${namesOf(named).join(" ")}` : `__dj_command ${table.meta.name}`;
     const start = `complete -c dj -n ${quoted(condition)}`;
-    const options = optionsOf(table).map((option: Option): string => {
+    const options = optionsOf(table).map((option) => {
       const flags = [
-        ...option.letters.map((letter: string): string => `-s ${letter}`),
+        ...option.letters.map((letter) => `-s ${letter}`),
         ...(option.long ? [`-l ${option.long}`] : []),
       ];
       const value = option.value === undefined ? [] : ["-r", offering(valueOffer(option))];
@@ -114,20 +115,22 @@ function fish(): string {
     });
     return [
       ...options,
-      `${start} ${offering(table === DD ? "files" : operandOffer(table))}`,
-      ...(table === DD ? [`${start} -a ${quoted([operandOffer(DD)].flat().join(" "))}`] : []),
+      `${start} ${offering(table.operands?.takeFiles ? "files" : operandOffer(table, named))}`,
+      ...(table.operands?.takeFiles
+        ? [`${start} -a ${quoted([operandOffer(table, named)].flat().join(" "))}`]
+        : []),
     ];
   };
   return [
     "function __dj_command",
     '  set -l words (commandline -opc); contains -- "$words[2]" $argv',
     "end",
-    ...SUBCOMMANDS.map(({ meta }: Table): string => {
+    ...named.map(({ meta }) => {
       return `complete -c dj -n 'test (count (commandline -opc)) = 1' -a ${meta.name} -d ${quoted(meta.description)}`;
     }),
-    ...[COPY, ...SUBCOMMANDS].flatMap(lines),
+    ...[main, ...named].flatMap(lines),
     "",
   ].join("\n");
 }
 
-export const COMPLETERS: Readonly<Record<(typeof SHELLS)[number], () => string>> = { bash, zsh, fish };
+export const COMPLETION_SCRIPTS: Readonly<Record<string, (tables: Tables) => string>> = { bash, zsh, fish };

@@ -6,10 +6,10 @@
 import type { ArgsDef } from "citty";
 import { type Failure, usageFailure } from "../failure.ts";
 import { nearest } from "./nearest.ts";
-import { type Option, optionsOf, positionalsOf, spellingsOf, type Table } from "./table.ts";
+import { type Option, type OptionTable, optionsOf, positionalsOf, spellingsOf } from "./options.ts";
 
-/** One use of an option. */
-export interface Use {
+/** An option, as it stands once on the command line. */
+export interface Occurrence {
   readonly name: string;
   /** As it was typed. */
   readonly flag: string;
@@ -19,33 +19,33 @@ export interface Use {
 /** Thrown by a value's parser, which does not know whose value it has. */
 export class BadValue extends Error {}
 
-export function helpAdvice({ meta }: Table): string {
+export function helpAdvice({ meta }: OptionTable): string {
   return `Try '${meta.name === "dj" ? "dj" : `dj ${meta.name}`} --help'.`;
 }
 
-export class Given<Args extends ArgsDef, Name extends string = keyof Args & string> {
+export class Arguments<Args extends ArgsDef, Name extends string = keyof Args & string> {
   constructor(
-    private readonly table: Table<Args>,
-    private readonly uses: readonly Use[],
+    private readonly table: OptionTable<Args>,
+    private readonly occurrences: readonly Occurrence[],
     readonly operands: readonly string[],
   ) {}
 
   /** In the order typed. */
-  usesOf(...names: Name[]): Use[] {
-    return this.uses.filter(({ name }: Use): boolean => names.includes(name as Name));
+  occurrencesOf(...names: Name[]): Occurrence[] {
+    return this.occurrences.filter(({ name }) => names.includes(name as Name));
   }
 
   has(name: Name): boolean {
-    return this.usesOf(name).length > 0;
+    return this.occurrencesOf(name).length > 0;
   }
 
   text(name: Name): string | undefined {
-    return this.usesOf(name).at(-1)?.value;
+    return this.occurrencesOf(name).at(-1)?.value;
   }
 
   /** The last use wins, but every one has to be valid. */
   value<T>(names: Name | Name[], parse: (text: string) => T): T | undefined {
-    const values = this.usesOf(...([names].flat() as Name[])).map(({ flag, value }: Use): T => {
+    const values = this.occurrencesOf(...([names].flat() as Name[])).map(({ flag, value }) => {
       try {
         return parse(value);
       } catch (thrown) {
@@ -56,7 +56,7 @@ export class Given<Args extends ArgsDef, Name extends string = keyof Args & stri
   }
 
   atMostOneOf(...names: Name[]): void {
-    const [first, second] = names.flatMap((name: Name): Use[] => this.usesOf(name).slice(0, 1));
+    const [first, second] = names.flatMap((name) => this.occurrencesOf(name).slice(0, 1));
     if (first && second) throw this.misuse(second.flag, `cannot be used with ${first.flag}`);
   }
 
@@ -76,30 +76,33 @@ export class Given<Args extends ArgsDef, Name extends string = keyof Args & stri
   }
 }
 
-function unknown(flag: string, word: string, options: readonly Option[], table: Table): Failure {
+function unknown(flag: string, word: string, options: readonly Option[], table: OptionTable): Failure {
   const spellings = options.flatMap(spellingsOf);
-  const otherCase = spellings.find((known: string): boolean => known.toLowerCase() === flag.toLowerCase());
-  const long = spellings.filter((known: string): boolean => known.startsWith("--"));
+  const otherCase = spellings.find((known) => known.toLowerCase() === flag.toLowerCase());
+  const long = spellings.filter((known) => known.startsWith("--"));
   const guess =
     (word.length > 2 ? nearest(word.replace(/^-+/, "--").replace(/=.*/s, ""), long) : undefined) ?? otherCase;
   return usageFailure(flag, `unknown option${guess ? `; did you mean ${guess}?` : ""}`, helpAdvice(table));
 }
 
-export function readWords<Args extends ArgsDef>(table: Table<Args>, words: readonly string[]): Given<Args> {
+export function readWords<Args extends ArgsDef>(
+  table: OptionTable<Args>,
+  words: readonly string[],
+): Arguments<Args> {
   const options = optionsOf(table);
-  const uses: Use[] = [];
+  const occurrences: Occurrence[] = [];
   const operands: string[] = [];
   const rest = [...words];
 
   /** Gives true if the option took a value. */
   const use = (flag: string, word: string, attached: string | undefined): boolean => {
-    const option = options.find(({ long, letters }): boolean =>
+    const option = options.find(({ long, letters }) =>
       flag.startsWith("--") ? long === flag.slice(2) : letters.includes(flag.slice(1)),
     );
     if (!option) throw unknown(flag, word, options, table);
     const value = option.value === undefined ? "" : (attached ?? rest.shift());
     if (value === undefined) throw usageFailure(flag, `needs a value, ${option.value}`, helpAdvice(table));
-    uses.push({ name: option.name, flag, value });
+    occurrences.push({ name: option.name, flag, value });
     return option.value !== undefined;
   };
 
@@ -113,12 +116,10 @@ export function readWords<Args extends ArgsDef>(table: Table<Args>, words: reado
       if (!valued && equals >= 0) throw usageFailure(word, `${flag} takes no value`, helpAdvice(table));
     } else if (word.startsWith("-") && word.length > 1) {
       const letters = [...word.slice(1)];
-      letters.some((letter: string, i: number): boolean =>
-        use(`-${letter}`, word, letters.slice(i + 1).join("") || undefined),
-      );
+      letters.some((letter, i) => use(`-${letter}`, word, letters.slice(i + 1).join("") || undefined));
     } else {
       operands.push(word);
     }
   }
-  return new Given(table, uses, operands);
+  return new Arguments(table, occurrences, operands);
 }

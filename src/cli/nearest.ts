@@ -3,7 +3,7 @@
 const LONGEST_WORD = 64;
 
 function editDistance(a: string, b: string): number {
-  let above = Array.from({ length: b.length + 1 }, (_: unknown, j: number): number => j);
+  let above = Array.from({ length: b.length + 1 }, (_, j) => j);
   for (let i = 1; i <= a.length; i++) {
     const row = [i];
     for (let j = 1; j <= b.length; j++) {
@@ -19,6 +19,6 @@ export function nearest(word: string, known: readonly string[]): string | undefi
   if (word.length > LONGEST_WORD) return undefined;
   const distance = (other: string): number =>
     word.length > 3 && other.startsWith(word) ? 0 : editDistance(word, other);
-  const [best] = known.toSorted((a: string, b: string): number => distance(a) - distance(b));
+  const [best] = known.toSorted((a, b) => distance(a) - distance(b));
   return best !== undefined && distance(best) <= Math.min(3, Math.ceil(word.length / 4)) ? best : undefined;
 }

@@ -1,7 +1,8 @@
 /** Sizes, bytes and digests as they are typed. */
 import { bytesOf } from "../../ffi/bytes.ts";
+import { MAX_OFFSET } from "../base/units.ts";
 import { ALGORITHMS, type Algorithm, DIGEST_LENGTHS, type Digest } from "../plan.ts";
-import { MAX_OFFSET } from "../units.ts";
+import { ENCODING_CODECS } from "../stage/codec/index.ts";
 import { BadValue } from "./getopt.ts";
 
 const LARGEST_BLOCK: bigint = 2n ** 32n;
@@ -55,14 +56,14 @@ export function parseHexBytes(text: string): Uint8Array {
   return Buffer.from(digits, "hex");
 }
 
-export function parseChoice<T extends string>(text: string, choices: readonly T[]): T {
-  const choice = choices.find((known: T): boolean => known === text.toLowerCase());
+function parseChoice<T extends string>(text: string, choices: readonly T[]): T {
+  const choice = choices.find((known) => known === text.toLowerCase());
   if (choice === undefined) throw new BadValue(`'${text}' is not one of ${choices.join(", ")}`);
   return choice;
 }
 
 export function parseAlgorithms(text: string): Algorithm[] {
-  return [...new Set(text.split(",").map((name: string): Algorithm => parseChoice(name, ALGORITHMS)))];
+  return [...new Set(text.split(",").map((name) => parseChoice(name, ALGORITHMS)))];
 }
 
 export function parseDigest(text: string): Digest {
@@ -73,4 +74,13 @@ export function parseDigest(text: string): Digest {
     throw new BadValue(`a ${algorithm} digest is ${DIGEST_LENGTHS[algorithm]} hex digits`);
   }
   return { algorithm, hex: hex.toLowerCase() };
+}
+
+/** A codec that can pack, by its name or its suffix. */
+export function parseCodec(text: string): string {
+  const bySuffix = ENCODING_CODECS.find(({ suffix }) => suffix === text)?.name;
+  return parseChoice(
+    bySuffix ?? text,
+    ENCODING_CODECS.map(({ name }) => name),
+  );
 }

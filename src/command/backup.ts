@@ -1,13 +1,19 @@
 /** `dj backup DEVICE IMAGE` */
 import { bytesOf } from "../../ffi/bytes.ts";
 import { S_IFREG } from "../../ffi/constants.ts";
-import { compressionNamed } from "../cli/copy.ts";
-import { BACKUP } from "../cli/tables.ts";
-import { refuseNewFileAmongDevices } from "../device/guard.ts";
-import { type PartitionTable, readPartitionTable } from "../device/partitions.ts";
-import { sectorSizeOfMbr } from "../device/signatures.ts";
+import { baseName } from "../base/paths.ts";
+import { oneOf } from "../base/quote.ts";
+import { exactSize } from "../base/units.ts";
+import { type Command, commandOf } from "../cli/command.ts";
+import { defineTable } from "../cli/options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport } from "../cli/shared-options.ts";
+import { requireMedium } from "../device/guards.ts";
+import { claimSource } from "../device/in-use.ts";
+import { refuseNewFileAmongDevices } from "../device/placement.ts";
+import { type OpenFile, sameFile, sectorSizeOf } from "../endpoint/file.ts";
 import { openStorage } from "../endpoint/open.ts";
-import { type Port, sameFile } from "../endpoint/port.ts";
+import { giveToInvoker, PRIVATE } from "../endpoint/owner.ts";
+import { volumeOf } from "../endpoint/peek.ts";
 import {
   alreadyExists,
   createTemporary,
@@ -18,22 +24,35 @@ import {
   putInPlace,
   temporaryFor,
 } from "../endpoint/replace.ts";
-import { transfer } from "../engine/transfer.ts";
+import { runCopy } from "../engine/copy.ts";
 import { dataFailure, Failure, Status } from "../failure.ts";
-import { sha256sumLine } from "../format/checksums.ts";
-import { baseName } from "../paths.ts";
-import { exactly, namedEnd, type Plan, type Range } from "../plan.ts";
-import type { Reporter } from "../report/reporter.ts";
-import { exactSize } from "../units.ts";
-import { claimSource } from "./claim.ts";
-import { diskVoice, durablePlan, elapsed, mediumOf, sectorSizeOf } from "./disks.ts";
-import { openEnds, showPlan } from "./ends.ts";
-import { type Command, type Job, tabled } from "./job.ts";
-import { giveToInvoker, PRIVATE } from "./owner.ts";
+import { sha256sumLine } from "../image/checksums.ts";
+import { type PartitionTable, readPartitionTable } from "../image/partitions.ts";
+import { sectorSizeOfMbr } from "../image/signatures.ts";
+import { durableCopy, exactly, namedFile, type Plan } from "../plan.ts";
+import { showDryRun } from "../report/dry-run.ts";
+import { elapsed } from "../report/summary.ts";
+import { CODECS, ENCODING_CODECS } from "../stage/codec/index.ts";
+import type { Reporter } from "../tally.ts";
 
-const SMALLEST_SECTOR = 512;
+const SUFFIXES: string = oneOf(ENCODING_CODECS.map(({ suffix }) => `.${suffix}`));
 
-function refuseTakenName(entry: Entry, source: Port, mayReplace: boolean): void {
+const OPTIONS = defineTable({
+  meta: { name: "backup", description: "save a disk as an image, with its checksum" },
+  args: {
+    device: { type: "positional", valueHint: "DEVICE", description: "the disk to read" },
+    image: {
+      type: "positional",
+      valueHint: "IMAGE",
+      description: `compressed if named ${SUFFIXES}; else sparse`,
+    },
+    used: { type: "boolean", description: "stop after the last partition" },
+    ...DISK_OPTIONS,
+  },
+  examples: [["sudo dj backup --used /dev/sdX card.img.zst", "also writes card.img.zst.sha256"]],
+});
+
+function refuseTakenName(entry: Entry, source: OpenFile, mayReplace: boolean): void {
   const { path } = entry;
   const found = occupantOf(entry);
   if (!found) return;
@@ -44,12 +63,12 @@ function refuseTakenName(entry: Entry, source: Port, mayReplace: boolean): void 
 }
 
 /** A disk's own sector size is the least that is taken: an adapter may show 4096-byte sectors as 512. */
-function tableOf(source: Port, reporter: Reporter): { table: PartitionTable | undefined; sector: number } {
-  const medium = mediumOf(source, reporter);
-  const own = source.kind === "disk" ? sectorSizeOf(source) : SMALLEST_SECTOR;
-  const table = readPartitionTable(medium.peek, medium.size, own);
+function tableOf(source: OpenFile, reporter: Reporter): { table: PartitionTable | undefined; sector: number } {
+  const volume = volumeOf(source, reporter);
+  const own = sectorSizeOf(source);
+  const table = readPartitionTable(volume.peek, volume.size, own);
   if (table?.kind !== "MBR") return { table, sector: own };
-  const shown = sectorSizeOfMbr(medium);
+  const shown = sectorSizeOfMbr(volume);
   if (shown === undefined && source.kind === "file") {
     throw new Failure(
       Status.data,
@@ -59,14 +78,14 @@ function tableOf(source: Port, reporter: Reporter): { table: PartitionTable | un
     );
   }
   const sector = Math.max(own, shown ?? own);
-  return { table: readPartitionTable(medium.peek, medium.size, sector), sector };
+  return { table: readPartitionTable(volume.peek, volume.size, sector), sector };
 }
 
 /** How much `--used` keeps, and what that leaves out. */
-function usedPart(source: Port, reporter: Reporter): { length: bigint; note: string } {
+function usedPart(source: OpenFile, reporter: Reporter): { length: bigint; note: string } {
   const size = Number(source.size);
   const { table, sector } = tableOf(source, reporter);
-  const ends = table?.partitions.map(({ start, length }: Range): number => start + length) ?? [];
+  const ends = table?.partitions.map(({ start, length }) => start + length) ?? [];
   if (!table || table.damaged || ends.length === 0) {
     throw dataFailure(
       source.name,
@@ -95,7 +114,7 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
   reporter.mayBlock();
   const force = base.guards === "forced";
   const source = openStorage(base.input, reporter);
-  if (source.size === 0n) throw new Failure(Status.refused, source.name, "is empty, or has no medium in it");
+  const size = requireMedium(source, Status.refused);
   if (!force) refuseNewFileAmongDevices(image);
   const imageEntry = entryAt(image, reporter);
   const sidecarEntry = { ...imageEntry, path: sidecar };
@@ -103,17 +122,17 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
   refuseTakenName(sidecarEntry, source, true);
   if (!force) claimSource(source, reporter);
   const part = used ? usedPart(source, reporter) : undefined;
-  const length = part?.length ?? source.size ?? 0n;
+  const length = part?.length ?? size;
   const plan = { ...base, reading: exactly(base.reading, length) };
   if (plan.dryRun) {
     if (part) reporter.notice({ kind: "text", subject: source.name, text: part.note });
-    showPlan(plan, source, reporter);
+    showDryRun(plan, source, reporter);
     return;
   }
 
-  const create = (path: string, entry: Entry): Port =>
+  const create = (path: string, entry: Entry): OpenFile =>
     giveToInvoker(createTemporary(path, entry, PRIVATE, reporter), reporter);
-  const result = transfer(plan, openEnds(plan, source, [create(partialImage, imageEntry)], reporter), reporter);
+  const result = runCopy(plan, source, [create(partialImage, imageEntry)], reporter);
   const [digest] = result.digests;
   if (!digest || !reporter.succeeding()) {
     reporter.summary = { lines: [`${image}: no image was saved`], fields: {} };
@@ -130,25 +149,26 @@ function run(base: Plan, image: string, used: boolean, reporter: Reporter): void
       ...(part ? [`${image}: ${part.note}`] : []),
       `${sidecar}: ${digest.hex}`,
     ],
-    fields: { checksumFile: sidecar, bytesLeftOut: (source.size ?? 0n) - length },
+    fields: { checksumFile: sidecar, bytesLeftOut: size - length },
   };
 }
 
-export const backup: Command = tabled(BACKUP, (given): Job => {
-  const [device = "", image = ""] = given.requireOperands();
+export const backup: Command = commandOf(OPTIONS, (args) => {
+  const [device = "", image = ""] = args.requireOperands();
   if (image === "-" || baseName(image) === "")
-    throw given.misuse(image, "IMAGE must name a file; 'dj -i DEVICE' writes to a pipe");
-  if (/\.(bz2|zip|7z|lz4)$/i.test(image)) throw given.misuse(image, "dj compresses only as .zst, .gz or .xz");
-  const suffix = /\.(zst|gz|xz)$/i.exec(image)?.[1]?.toLowerCase();
-  const base = durablePlan(namedEnd(device), [namedEnd(image)], given);
+    throw args.misuse(image, "IMAGE must name a file; 'dj -i DEVICE' writes to a pipe");
+  const codec = CODECS.find(({ suffix }) => image.toLowerCase().endsWith(`.${suffix}`));
+  if (codec ? !codec.encoder : /\.(7z|lz4)$/i.test(image))
+    throw args.misuse(image, `dj compresses only as ${SUFFIXES}`);
+  const base = durableCopy(namedFile(device), [namedFile(image)], cautionOf(args));
   const plan: Plan = {
     ...base,
-    stages: suffix ? [{ kind: "compress", format: compressionNamed(suffix) }] : [],
-    writing: { ...base.writing, holes: suffix ? "none" : "punch" },
+    stages: codec ? [{ kind: "compress", codec: codec.name }] : [],
+    writing: { ...base.writing, holes: codec ? "none" : "punch" },
     checks: { ...base.checks, hashes: ["sha256"] },
   };
   return {
-    voice: diskVoice("backup", given),
-    run: (reporter: Reporter): void => run(plan, image, given.has("used"), reporter),
+    report: diskReport("backup", args),
+    run: (reporter) => run(plan, image, args.has("used"), reporter),
   };
 });

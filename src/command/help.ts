@@ -1,11 +1,22 @@
 /** `dj help [COMMAND]` */
+import { type Command, commandOf, printing } from "../cli/command.ts";
 import { helpText } from "../cli/help.ts";
-import { COPY, HELP_COMMAND, SUBCOMMANDS } from "../cli/tables.ts";
-import { type Command, printing, tabled } from "./job.ts";
+import { defineTable, namesOf } from "../cli/options.ts";
+import { HELP_OPTION } from "../cli/shared-options.ts";
 
-export const help: Command = tabled(HELP_COMMAND, (given) => {
-  const [name] = given.requireOperands();
-  const table = name === undefined ? COPY : SUBCOMMANDS.find(({ meta }) => meta.name === name);
-  if (table) return printing(() => helpText(table));
-  throw given.misuse(name ?? "", `not one of ${SUBCOMMANDS.map(({ meta }) => meta.name).join(", ")}`);
+const OPTIONS = defineTable({
+  meta: { name: "help", description: "show the help of dj, or of one command" },
+  args: {
+    command: { type: "positional", valueHint: "[COMMAND]", description: "the command to explain" },
+    ...HELP_OPTION,
+  },
+  examples: [["dj help flash", "the same as dj flash --help"]],
+  operands: { words: "commands" },
+});
+
+export const help: Command = commandOf(OPTIONS, (args, commands) => {
+  const [name] = args.requireOperands();
+  const command = name === undefined ? commands.main : commands.named.find(({ meta }) => meta.name === name);
+  if (!command) throw args.misuse(name ?? "", `not one of ${namesOf(commands.named).join(", ")}`);
+  return printing(() => helpText(command, commands));
 });

@@ -1,24 +1,35 @@
 /** `dj wipe DEVICE` */
-import { WIPE } from "../cli/tables.ts";
+import { type Command, commandOf } from "../cli/command.ts";
+import { defineTable } from "../cli/options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../cli/shared-options.ts";
 import { parseHexBytes } from "../cli/values.ts";
-import { findSignatures, type Medium, signatureRanges, volumesOf } from "../device/signatures.ts";
+import { guardOutputs, requireMedium } from "../device/guards.ts";
+import { type OpenFile, sectorSizeOf } from "../endpoint/file.ts";
 import { openForReadBack, openInput } from "../endpoint/open.ts";
-import type { Port } from "../endpoint/port.ts";
-import { transfer } from "../engine/transfer.ts";
+import { type Volume, volumeOf } from "../endpoint/peek.ts";
+import { swapped } from "../endpoint/replace.ts";
+import { runCopy } from "../engine/copy.ts";
 import { dataFailure, Failure, Status } from "../failure.ts";
-import { exactly, namedEnd, type Plan, type Range, type Selection } from "../plan.ts";
-import type { Reporter } from "../report/reporter.ts";
-import {
-  confirm,
-  deliveryLines,
-  diskVoice,
-  mediumOf,
-  overwritingPlan,
-  requireBlockDevices,
-  sectorSizeOf,
-} from "./disks.ts";
-import { guardOutputs, openEnds, showPlan } from "./ends.ts";
-import { type Command, type Job, tabled } from "./job.ts";
+import { findSignatures, signatureRanges, volumesOf } from "../image/signatures.ts";
+import { copyToDisks, exactly, namedFile, type Plan, type Range, type Selection } from "../plan.ts";
+import { confirm } from "../report/confirm.ts";
+import { showDryRun } from "../report/dry-run.ts";
+import { resultLines } from "../report/summary.ts";
+import type { Reporter } from "../tally.ts";
+
+const OPTIONS = defineTable({
+  meta: { name: "wipe", description: "overwrite a disk" },
+  args: {
+    device: { type: "positional", valueHint: "DEVICE", description: "the block device to overwrite" },
+    random: { type: "boolean", description: "write random bytes, not zeros" },
+    pattern: { type: "string", valueHint: "HEX", description: "repeat these bytes, not zeros" },
+    quick: { type: "boolean", description: "zero only partition tables and signatures" },
+    verify: { type: "boolean", description: "read the disk back" },
+    ...YES_OPTION,
+    ...DISK_OPTIONS,
+  },
+  examples: [["sudo dj wipe --quick /dev/sdX", "make a disk look blank"]],
+});
 
 interface Wipe {
   readonly device: string;
@@ -31,67 +42,67 @@ interface Wipe {
 
 /** What `--quick` looks at. The volumes are noted first, since their table is about to go. */
 interface Survey {
-  readonly medium: Medium;
+  readonly whole: Volume;
   readonly volumes: readonly Range[];
 }
 
-function surveyOf(disk: Port, reporter: Reporter): Survey {
-  const medium = mediumOf(openForReadBack(disk, reporter), reporter);
-  return { medium, volumes: volumesOf(medium, sectorSizeOf(disk)) };
+function surveyOf(disk: OpenFile, reporter: Reporter): Survey {
+  const whole = volumeOf(openForReadBack(disk, reporter), reporter);
+  return { whole, volumes: volumesOf(whole, sectorSizeOf(disk)) };
 }
 
-function selectionOf({ medium, volumes }: Survey): Selection {
-  return { size: medium.size, ranges: signatureRanges(medium, volumes) };
+function selectionOf({ whole, volumes }: Survey): Selection {
+  return { size: whole.size, ranges: signatureRanges(whole, volumes) };
 }
 
-function requireBlank({ medium, volumes }: Survey): void {
-  const { signatures, complete } = findSignatures(medium, volumes);
+function requireBlank({ whole, volumes }: Survey): void {
+  const { signatures, complete } = findSignatures(whole, volumes);
   const [left] = signatures;
-  if (left) throw dataFailure(medium.name, `still has a signature of ${left.type} at byte ${left.start}`);
-  if (!complete) throw new Failure(Status.io, medium.name, "could not be read to check that no signature is left");
+  if (left) throw dataFailure(whole.name, `still has a signature of ${left.type} at byte ${left.start}`);
+  if (!complete) throw new Failure(Status.io, whole.name, "could not be read to check that no signature is left");
 }
 
 function run({ device, plan: base, quick, yes, filling }: Wipe, reporter: Reporter): void {
   reporter.holdSignals();
-  requireBlockDevices([device]);
   const input = openInput(base.input, reporter);
-  const claims = guardOutputs(base, input, reporter);
-  const [disk] = claims;
-  if (!disk?.size) throw new Failure(Status.refused, device, "has no medium in it");
+  const claimed = guardOutputs(base, input, reporter);
+  const [disk] = claimed;
+  if (!disk) throw swapped(device);
+  const size = requireMedium(disk, Status.refused);
   const survey = quick ? surveyOf(disk, reporter) : undefined;
   const plan = {
     ...base,
-    reading: exactly(base.reading, disk.size),
+    reading: exactly(base.reading, size),
     selection: survey && selectionOf(survey),
   };
   if (plan.dryRun) {
-    showPlan(plan, input, reporter);
+    showDryRun(plan, input, reporter);
     return;
   }
   confirm(
     `About to write ${filling} over ${quick ? "the partition tables and signatures" : "all"} of`,
-    claims,
+    claimed,
     yes,
     reporter,
   );
-  const result = transfer(plan, openEnds(plan, input, claims, reporter), reporter);
+  const result = runCopy(plan, input, claimed, reporter);
   if (survey && reporter.succeeding()) requireBlank(survey);
   reporter.result = result;
   const caveat =
     quick && reporter.succeeding() ? [`${device}: all other data is still there and can be recovered`] : [];
-  reporter.summary = { lines: [...deliveryLines(reporter, `wrote ${filling} over`), ...caveat], fields: {} };
+  reporter.summary = { lines: [...resultLines(reporter, `wrote ${filling} over`), ...caveat], fields: {} };
 }
 
-export const wipe: Command = tabled(WIPE, (given): Job => {
-  const [device = ""] = given.requireOperands();
-  given.atMostOneOf("quick", "random", "pattern");
-  const random = given.has("random");
-  const bytes = given.value("pattern", parseHexBytes);
-  const base = overwritingPlan(
-    namedEnd(random ? "/dev/urandom" : "/dev/zero"),
+export const wipe: Command = commandOf(OPTIONS, (args) => {
+  const [device = ""] = args.requireOperands();
+  args.atMostOneOf("quick", "random", "pattern");
+  const random = args.has("random");
+  const bytes = args.value("pattern", parseHexBytes);
+  const base = copyToDisks(
+    namedFile(random ? "/dev/urandom" : "/dev/zero"),
     [device],
-    given.has("verify"),
-    given,
+    args.has("verify"),
+    cautionOf(args),
   );
   // To the engine /dev/zero is one long hole, and a hole on a disk is BLKZEROOUT.
   const plan: Plan = {
@@ -100,6 +111,6 @@ export const wipe: Command = tabled(WIPE, (given): Job => {
     writing: { ...base.writing, holes: random || bytes ? "none" : "punch" },
   };
   const filling = random ? "random bytes" : bytes ? "the pattern" : "zeros";
-  const request = { device, plan, quick: given.has("quick"), yes: given.has("yes"), filling };
-  return { voice: diskVoice("wipe", given), run: (reporter: Reporter): void => run(request, reporter) };
+  const request = { device, plan, quick: args.has("quick"), yes: args.has("yes"), filling };
+  return { report: diskReport("wipe", args), run: (reporter) => run(request, reporter) };
 });

@@ -36,9 +36,7 @@ function labelOf({ number, path }: BlockNode): string | undefined {
   const record = attributeIfReadable(`/run/udev/data/b${number}`);
   if (record === "") return probeLabel(path);
   const encoded = /^E:ID_FS_LABEL_ENC=(.*)$/m.exec(bytesOf(record).toString("latin1"))?.[1];
-  const raw = encoded?.replace(/\\x([0-9a-f]{2})/g, (_all, hex: string): string =>
-    String.fromCharCode(Number.parseInt(hex, 16)),
-  );
+  const raw = encoded?.replace(/\\x([0-9a-f]{2})/g, (_all, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
   return raw && textOf(Buffer.from(raw, "latin1"));
 }
 
@@ -49,15 +47,15 @@ function modelOf({ folder }: BlockNode): string {
     "device/name",
     "dm/name",
     "loop/backing_file",
-  ].map((name: string): string => attributeIfReadable(`${folder}/${name}`));
-  const model = names.find((name: string): boolean => name !== "") ?? "";
+  ].map((name) => attributeIfReadable(`${folder}/${name}`));
+  const model = names.find((name) => name !== "") ?? "";
   // A PCI vendor is only a number, and "ATA" stands in for every SATA disk's maker.
   return /^(0x|ATA$|$)/.test(vendor) ? model : `${vendor} ${model}`.trim();
 }
 
 export function describeDisk(node: BlockNode, stack: Stack): Disk {
   const disk = diskOf(node);
-  const bus = BUSES.find(([pattern]): boolean => pattern.test(disk.folder))?.[1] ?? "";
+  const bus = BUSES.find(([pattern]) => pattern.test(disk.folder))?.[1] ?? "";
   const partitions = partitionsOf(node);
   const uses = usesOf(storageOfNode(node), stack);
   // Built-in card readers and most USB disks report 0 for `removable`.
@@ -69,13 +67,13 @@ export function describeDisk(node: BlockNode, stack: Stack): Disk {
     bus,
     removable: pluggedIn || attribute(`${disk.folder}/removable`) === "1",
     readOnly: attribute(`${node.folder}/ro`) === "1",
-    labels: [...new Set([node, ...partitions].flatMap((part: BlockNode): string | [] => labelOf(part) || []))],
+    labels: [...new Set([node, ...partitions].flatMap((part) => labelOf(part) || []))],
     mounts: [
       ...new Set(uses.flatMap((use) => (use.kind === "mount" && use.process === undefined ? use.point : []))),
     ],
     inUse: uses.length > 0,
     uses: describeUses(uses),
-    partitions: partitions.map(({ path }: BlockNode): string => path),
+    partitions: partitions.map(({ path }) => path),
   };
 }
 
@@ -83,6 +81,6 @@ export function describeDisk(node: BlockNode, stack: Stack): Disk {
 export function listDisks(): Disk[] {
   const stack = readStack();
   return nodesIn("/sys/block")
-    .filter(({ size, folder }: BlockNode): boolean => size > 0 && attribute(`${folder}/hidden`) !== "1")
+    .filter(({ size, folder }) => size > 0 && attribute(`${folder}/hidden`) !== "1")
     .map((node) => describeDisk(node, stack));
 }

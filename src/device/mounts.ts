@@ -4,8 +4,8 @@ import { BTRFS_SUPER_MAGIC, O_NONBLOCK, O_RDONLY, S_IFBLK } from "../../ffi/cons
 import { fileSystemType, open, readlink, type Stat, stat } from "../../ffi/files.ts";
 import { close } from "../../ffi/io.ts";
 import { btrfsUuid } from "../../ffi/ioctl.ts";
+import { folderOf } from "../base/paths.ts";
 import { callFailure } from "../failure.ts";
-import { folderOf } from "../paths.ts";
 import { attribute, attributeIfReadable, entries, nodesIn } from "./sysfs.ts";
 
 /** A file or folder. */

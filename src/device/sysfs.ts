@@ -4,8 +4,8 @@ import type * as Fs from "node:fs";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
 import { ENOENT } from "../../ffi/constants.ts";
 import { realpath } from "../../ffi/files.ts";
+import { baseName, folderOf } from "../base/paths.ts";
 import { callFailure } from "../failure.ts";
-import { baseName, folderOf } from "../paths.ts";
 
 /** sysfs counts in these, whatever a disk's own sector size. */
 const SECTOR = 512;
@@ -74,12 +74,12 @@ export function nodeNumbered(number: string): BlockNode | undefined {
 }
 
 export function nodesIn(folder: string): BlockNode[] {
-  return entries(folder).flatMap((name: string): BlockNode | [] => nodeAt(`${folder}/${name}`) ?? []);
+  return entries(folder).flatMap((name) => nodeAt(`${folder}/${name}`) ?? []);
 }
 
 export function partitionsOf({ folder }: BlockNode): BlockNode[] {
-  const names = entries(folder).filter((name: string): boolean => name.startsWith(baseName(folder)));
-  return names.flatMap((name: string): BlockNode | [] => nodeAt(`${folder}/${name}`) ?? []);
+  const names = entries(folder).filter((name) => name.startsWith(baseName(folder)));
+  return names.flatMap((name) => nodeAt(`${folder}/${name}`) ?? []);
 }
 
 /** The disk that a partition is on, or the disk itself. */

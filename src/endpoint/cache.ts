@@ -1,8 +1,8 @@
 /** Keeping the page cache out of a copy, and a copy out of the page cache. */
 import { dropCache } from "../../ffi/io.ts";
+import { MiB, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
-import { MiB, roundDown } from "../units.ts";
-import type { Port } from "./port.ts";
+import type { OpenFile } from "./file.ts";
 
 /** The kernel drops only whole folios that are clean, so each request reaches back over the one before. */
 const STEP: number = 2 * MiB;
@@ -16,12 +16,12 @@ export function dropBehind(fd: number, origin: bigint, moved: number, latest: nu
 }
 
 /** Drops all that is cached of a file or disk, so that the next read has to come from the medium. */
-export function forgetCache(port: Port): void {
-  const result = dropCache(port.fd, 0n, 0n);
-  if (result < 0) throw callFailure("dropCache", port.name, result);
+export function forgetCache(file: OpenFile): void {
+  const result = dropCache(file.fd, 0n, 0n);
+  if (result < 0) throw callFailure("dropCache", file.name, result);
 }
 
 /** Drops what a run has covered, and all after it if `toTheEnd`. This is advice, which dd does not check either. */
-export function dropCopied(port: Port, origin: bigint, length: number, toTheEnd: boolean): void {
-  if (toTheEnd || length > 0) dropCache(port.fd, origin, toTheEnd ? 0n : BigInt(length));
+export function dropCopied(file: OpenFile, origin: bigint, length: number, toTheEnd: boolean): void {
+  if (toTheEnd || length > 0) dropCache(file.fd, origin, toTheEnd ? 0n : BigInt(length));
 }

@@ -1,22 +1,37 @@
 /** Looks into a file or disk without moving its descriptor. */
 import { view } from "../../ffi/memory.ts";
+import { allocate } from "../base/memory.ts";
+import { MiB } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
-import { allocate } from "../memory.ts";
-import { MiB } from "../units.ts";
-import type { Patience, Port } from "./port.ts";
-import { readAt } from "./source.ts";
+import type { Signals } from "../tally.ts";
+import type { OpenFile } from "./file.ts";
+import { readAt } from "./input.ts";
 
 export const LONGEST_PEEK: number = MiB;
 
 /** Each answer lies in native memory and lasts until the next. It is shorter than asked only at the end. */
-export function peeker(port: Port, watch: Patience): (offset: number, length: number) => Buffer {
+export type Peek = (offset: number, length: number) => Buffer;
+
+/** A file or disk that is open for looking into. */
+export interface Volume {
+  readonly name: string;
+  readonly fd: number;
+  readonly size: number;
+  readonly peek: Peek;
+}
+
+export function volumeOf(file: OpenFile, signals: Signals): Volume {
+  return { name: file.name, fd: file.fd, size: Number(file.size), peek: peeker(file, signals) };
+}
+
+export function peeker(file: OpenFile, signals: Signals): Peek {
   const buffer = allocate(LONGEST_PEEK);
-  return (offset: number, length: number): Buffer => {
-    const wanted = Math.min(length, LONGEST_PEEK, Number(port.size ?? 0n) - offset);
+  return (offset, length) => {
+    const wanted = Math.min(length, LONGEST_PEEK, Number(file.size ?? 0n) - offset);
     let done = 0;
     while (done < wanted) {
-      const got = readAt(port, buffer + done, wanted - done, BigInt(offset + done), watch);
-      if (got < 0) throw callFailure("read", port.name, got);
+      const got = readAt(file, buffer + done, wanted - done, BigInt(offset + done), signals);
+      if (got < 0) throw callFailure("read", file.name, got);
       if (got === 0) break;
       done += got;
     }

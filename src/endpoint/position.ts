@@ -2,53 +2,49 @@
 import { EOVERFLOW, ESPIPE, S_IFCHR, S_IFREG, SEEK_CUR, SEEK_END, SEEK_SET } from "../../ffi/constants.ts";
 import { lseek } from "../../ffi/io.ts";
 import type { Address } from "../../ffi/memory.ts";
+import type { Region } from "../base/memory.ts";
+import { MAX_OFFSET, minOffset } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { Plan } from "../plan.ts";
-import type { Watch } from "../tally.ts";
-import { MAX_OFFSET, minOffset } from "../units.ts";
-import type { Port } from "./port.ts";
-import { readAt, type Source } from "./source.ts";
+import type { Reporter } from "../tally.ts";
+import type { OpenFile } from "./file.ts";
+import { type Input, readAt } from "./input.ts";
 
-export interface Scratch {
-  readonly at: Address;
-  readonly length: number;
-}
-
-/** Seeks a named end. False if it cannot seek, which includes tapes: they accept the call and stay where they are. */
-function seekTo(port: Port, offset: bigint, action: "skip" | "seek"): boolean {
-  if (port.path === undefined) return false;
-  const result = lseek(port.fd, offset, SEEK_SET);
+/** Seeks a named file. False if it cannot seek, which includes tapes: they accept the call and stay where they are. */
+function seekTo(file: OpenFile, offset: bigint, action: "skip" | "seek"): boolean {
+  if (file.path === undefined) return false;
+  const result = lseek(file.fd, offset, SEEK_SET);
   if (result < 0n && result !== BigInt(-ESPIPE))
-    throw callFailure(action, `${port.name}: ${action} to byte ${offset}`, Number(result));
-  const positionless = port.stat.type === S_IFCHR && port.stat.device.startsWith("1:");
+    throw callFailure(action, `${file.name}: ${action} to byte ${offset}`, Number(result));
+  const positionless = file.stat.type === S_IFCHR && file.stat.device.startsWith("1:");
   return result === offset || (result >= 0n && positionless);
 }
 
 /** Seeks as dd does, from where any descriptor stands. False on a stream. */
-function seekBy(port: Port, offset: bigint, action: "skip" | "seek"): boolean {
-  const result = offset > MAX_OFFSET ? BigInt(-EOVERFLOW) : lseek(port.fd, offset, SEEK_CUR);
+function seekBy(file: OpenFile, offset: bigint, action: "skip" | "seek"): boolean {
+  const result = offset > MAX_OFFSET ? BigInt(-EOVERFLOW) : lseek(file.fd, offset, SEEK_CUR);
   if (result >= 0n) return true;
-  if (action === "skip" && lseek(port.fd, 0n, SEEK_END) < 0n) return false;
-  throw callFailure(action, port.name, Number(result));
+  if (action === "skip" && lseek(file.fd, 0n, SEEK_END) < 0n) return false;
+  throw callFailure(action, file.name, Number(result));
 }
 
-function mustRead(source: Source, at: Address, length: number, watch: Watch): number {
-  watch.checkpoint();
-  const got = source.read(at, length);
-  if (got < 0) throw callFailure("read", source.port.name, got);
+function mustRead(input: Input, at: Address, length: number, reporter: Reporter): number {
+  reporter.checkpoint();
+  const got = input.read(at, length);
+  if (got < 0) throw callFailure("read", input.file.name, got);
   return got;
 }
 
 /** Reads and drops exactly `bytes`, telling `count` of each read. False if the input ends first. */
 export function consume(
-  source: Source,
+  input: Input,
   bytes: bigint,
-  scratch: Scratch,
-  watch: Watch,
+  buffer: Region,
+  reporter: Reporter,
   count?: (got: number) => void,
 ): boolean {
   for (let left = bytes; left > 0n; ) {
-    const got = mustRead(source, scratch.at, Number(minOffset(left, BigInt(scratch.length))), watch);
+    const got = mustRead(input, buffer.at, Number(minOffset(left, BigInt(buffer.length))), reporter);
     if (got === 0) return false;
     left -= BigInt(got);
     count?.(got);
@@ -56,57 +52,57 @@ export function consume(
   return true;
 }
 
-function skipBytes(source: Source, plan: Plan, scratch: Scratch, watch: Watch): boolean {
-  const { port } = source;
+function skipBytes(input: Input, plan: Plan, buffer: Region, reporter: Reporter): boolean {
+  const { file } = input;
   const { skip, block } = plan.reading;
-  if (port.size !== undefined && (port.path !== undefined || !plan.perBlock)) {
-    const available = port.size > source.origin ? port.size - source.origin : 0n;
+  if (file.size !== undefined && (file.path !== undefined || !plan.perBlock)) {
+    const available = file.size > input.origin ? file.size - input.origin : 0n;
     const step = minOffset(skip, available);
-    seekBy(port, step, "skip");
-    if (port.path === undefined) watch.tally.skipped = step;
+    seekBy(file, step, "skip");
+    if (file.path === undefined) reporter.tally.skipped = step;
     if (step === skip) return true;
     // Some files hold more than their size says, so only a read can tell that this is the end.
-    if (readAt(port, scratch.at, 1, source.origin + step, watch) <= 0) return false;
-    seekBy(port, -step, "skip");
-    watch.tally.skipped = 0n;
+    if (readAt(file, buffer.at, 1, input.origin + step, reporter) <= 0) return false;
+    seekBy(file, -step, "skip");
+    reporter.tally.skipped = 0n;
   }
-  if (seekTo(port, skip, "skip")) {
-    const sizeless = port.stat.type === S_IFREG || port.kind === "null";
-    return !sizeless || readAt(port, scratch.at, 1, skip - 1n, watch) !== 0;
+  if (seekTo(file, skip, "skip")) {
+    const sizeless = file.stat.type === S_IFREG || file.kind === "null";
+    return !sizeless || readAt(file, buffer.at, 1, skip - 1n, reporter) !== 0;
   }
-  const length = port.kind === "other" || plan.perBlock ? block : scratch.length;
-  return consume(source, skip, { at: scratch.at, length }, watch, (got: number): void => {
-    watch.tally.skipped += BigInt(got);
-    watch.publish();
+  const length = file.kind === "other" || plan.perBlock ? block : buffer.length;
+  return consume(input, skip, { at: buffer.at, length }, reporter, (got) => {
+    reporter.tally.skipped += BigInt(got);
+    reporter.publish();
   });
 }
 
 /** dd skips a stream by counting reads, so short ones leave it short of the offset. */
-function skipRecords(source: Source, plan: Plan, scratch: Scratch, watch: Watch): boolean {
-  const { port } = source;
+function skipReads(input: Input, plan: Plan, buffer: Region, reporter: Reporter): boolean {
+  const { file } = input;
   const { skip, block, fill } = plan.reading;
-  if (seekBy(port, skip, "skip")) return port.stat.type !== S_IFREG || source.origin + skip <= port.stat.size;
+  if (seekBy(file, skip, "skip")) return file.stat.type !== S_IFREG || input.origin + skip <= file.stat.size;
   for (let left = skip; left > 0n; left -= BigInt(block)) {
     const length = minOffset(left, BigInt(block));
-    const before = source.taken;
-    if (fill) consume(source, length, scratch, watch);
-    else mustRead(source, scratch.at, Number(length), watch);
-    if (source.taken === before) break;
+    const before = input.taken;
+    if (fill) consume(input, length, buffer, reporter);
+    else mustRead(input, buffer.at, Number(length), reporter);
+    if (input.taken === before) break;
   }
-  return BigInt(source.taken) === skip;
+  return BigInt(input.taken) === skip;
 }
 
 /** Moves the input to where the copy starts. False if there is then nothing to copy. */
-export function skipInput(source: Source, plan: Plan, scratch: Scratch, watch: Watch): boolean {
+export function skipInput(input: Input, plan: Plan, buffer: Region, reporter: Reporter): boolean {
   if (plan.reading.skip === 0n) return true;
-  const reached = (plan.rules === "dj" ? skipBytes : skipRecords)(source, plan, scratch, watch);
-  source.restart();
-  if (!reached) watch.notice({ kind: "skipPastEnd", subject: source.port.name });
-  return reached || plan.rules === "posix";
+  const reached = (plan.reading.skipsBy === "bytes" ? skipBytes : skipReads)(input, plan, buffer, reporter);
+  input.restart();
+  if (!reached) reporter.notice({ kind: "skipPastEnd", subject: input.file.name });
+  return reached || plan.reading.skipsBy === "reads";
 }
 
 /** Moves an output to where the copy starts. False if it has to be sent NULs instead. */
-export function seekOutput(port: Port, plan: Plan): boolean {
-  const { seek } = plan.writing;
-  return seek === 0n || (plan.rules === "dj" ? seekTo : seekBy)(port, seek, "seek");
+export function seekOutput(file: OpenFile, plan: Plan): boolean {
+  const { seek, seeksWithNuls } = plan.writing;
+  return (seeksWithNuls ? seekTo : seekBy)(file, seek, "seek");
 }

@@ -7,13 +7,14 @@ import * as C from "../../ffi/constants.ts";
 import { lstatAt, open, openAt, renameAt, renameAtNoReplace, type Stat, unlinkAt } from "../../ffi/files.ts";
 import { close } from "../../ffi/io.ts";
 import { addressOf } from "../../ffi/memory.ts";
+import { baseName, folderOf, linkTarget } from "../base/paths.ts";
 import { callFailure, Failure, refusal, Status } from "../failure.ts";
-import { baseName, folderOf, linkTarget } from "../paths.ts";
-import { namedEnd } from "../plan.ts";
-import { closePort, syncFolderOf, syncOutput } from "./finish.ts";
+import { namedFile } from "../plan.ts";
+import type { Signals } from "../tally.ts";
+import { type OpenFile, probe, sameFile, uninterrupted } from "./file.ts";
+import { closeFile, syncFolderOf, syncOutput } from "./finish.ts";
 import { mustOpen, openFailure, tryOpen } from "./open.ts";
-import { type Patience, type Port, probe, sameFile, uninterrupted } from "./port.ts";
-import { PLAIN_SINK, Sink } from "./sink.ts";
+import { Output, PLAIN_OUTPUT } from "./output.ts";
 
 /** A name in a folder that is held open. Only the last part of `path` is looked up again, and never followed. */
 export interface Entry {
@@ -22,7 +23,7 @@ export interface Entry {
 }
 
 /** A file that O_EXCL has shown to be of this run's own making. */
-export interface NewFile extends Port {
+export interface NewFile extends OpenFile {
   readonly exclusive: true;
 }
 
@@ -32,9 +33,9 @@ export function swapped(path: string): Failure {
   return new Failure(Status.refused, path, "changed while dj was checking it; nothing was written to it");
 }
 
-export function entryAt(path: string, watch: Patience): Entry {
+export function entryAt(path: string, signals: Signals): Entry {
   // The kernel has a stricter rule for a link that ends a path. With the dot, it judges these as it would in `path`.
-  const folder = uninterrupted(watch, () => open(`${folderOf(path)}/.`, C.O_PATH | C.O_DIRECTORY));
+  const folder = uninterrupted(signals, () => open(`${folderOf(path)}/.`, C.O_PATH | C.O_DIRECTORY));
   if (folder < 0) throw callFailure("open", path, folder);
   return { folder, path };
 }
@@ -48,8 +49,8 @@ export function occupantOf({ folder, path }: Entry): Stat | undefined {
 }
 
 /** The entry of an open file. Its links are read by hand, and believed only if they end where the kernel's open did. */
-export function entryOf({ path = "", name, stat }: Port, watch: Patience): Entry {
-  const entry = entryAt(linkTarget(path), watch);
+export function entryOf({ path = "", name, stat }: OpenFile, signals: Signals): Entry {
+  const entry = entryAt(linkTarget(path), signals);
   const found = occupantOf(entry);
   if (!found || !sameFile(found, stat)) throw swapped(name);
   return entry;
@@ -59,20 +60,20 @@ export function entryOf({ path = "", name, stat }: Port, watch: Patience): Entry
  * Makes a file where there was none. O_EXCL follows no link, so behind one that dangles the kernel makes the file
  * without it. That file may be somebody else's after all: it has to be empty, and is not a `NewFile`.
  */
-export function createFile(path: string, mode: number, watch: Patience): NewFile | Port {
-  const end = namedEnd(path);
-  const made = tryOpen(end, EXCLUSIVELY, watch, mode);
+export function createFile(path: string, mode: number, signals: Signals): NewFile | OpenFile {
+  const spec = namedFile(path);
+  const made = tryOpen(spec, EXCLUSIVELY, signals, mode);
   if (typeof made !== "number") return { ...made, created: true, exclusive: true };
-  if (made !== -C.EEXIST) throw openFailure(end, made);
-  const port = mustOpen(end, C.O_WRONLY | C.O_CREAT, watch, mode);
-  if (port.kind !== "file" || port.size !== 0n) throw swapped(path);
-  return { ...port, created: true };
+  if (made !== -C.EEXIST) throw openFailure(spec, made);
+  const file = mustOpen(spec, C.O_WRONLY | C.O_CREAT, signals, mode);
+  if (file.kind !== "file" || file.size !== 0n) throw swapped(path);
+  return { ...file, created: true };
 }
 
 /** Takes back an output that was made for a copy which then could not start. False if it has to stay. */
-export function removeUnused(port: Port, watch: Patience): boolean {
+export function removeUnused(file: OpenFile, signals: Signals): boolean {
   try {
-    const entry = entryOf(port, watch);
+    const entry = entryOf(file, signals);
     return occupantOf(entry)?.size === 0n && unlinkAt(entry.folder, baseName(entry.path)) === 0;
   } catch (thrown) {
     if (thrown instanceof Failure) return false;
@@ -90,27 +91,27 @@ export function createTemporary(
   temporary: string,
   { folder, path }: Entry,
   mode: number,
-  watch: Patience,
+  signals: Signals,
 ): NewFile {
   const removed = unlinkAt(folder, baseName(temporary));
   if (removed < 0 && removed !== -C.ENOENT) throw callFailure("open", path, removed);
-  const fd = uninterrupted(watch, () => openAt(folder, baseName(temporary), EXCLUSIVELY, mode));
+  const fd = uninterrupted(signals, () => openAt(folder, baseName(temporary), EXCLUSIVELY, mode));
   if (fd < 0) throw callFailure("open", path, fd);
   return { ...probe({ path: temporary, name: path, flags: [] }, fd, false), exclusive: true };
 }
 
 /** Writes, syncs and closes a small file. */
-export function fill(port: Port, pieces: Iterable<Uint8Array>, watch: Patience): void {
+export function fill(file: OpenFile, pieces: Iterable<Uint8Array>, signals: Signals): void {
   try {
-    const sink = new Sink(port, PLAIN_SINK, watch);
-    for (const piece of pieces) if (piece.length > 0) sink.write(addressOf(piece), piece.length);
-    syncOutput(port, "fsync", watch);
+    const output = new Output(file, PLAIN_OUTPUT, signals);
+    for (const piece of pieces) if (piece.length > 0) output.write(addressOf(piece), piece.length);
+    syncOutput(file, "fsync", signals);
   } catch (thrown) {
     // The first error is the one to report, and the file is discarded.
-    close(port.fd);
+    close(file.fd);
     throw thrown;
   }
-  closePort(port, "closeOutput");
+  closeFile(file, "closeOutput");
 }
 
 export function alreadyExists(path: string): Error {
@@ -118,7 +119,7 @@ export function alreadyExists(path: string): Error {
 }
 
 /** Gives a synced file its name, durably. */
-export function putInPlace(temporary: string, entry: Entry, mayReplace: boolean, watch: Patience): void {
+export function putInPlace(temporary: string, entry: Entry, mayReplace: boolean, signals: Signals): void {
   const { folder, path } = entry;
   const [from, to] = [baseName(temporary), baseName(path)];
   let result = mayReplace ? renameAt(folder, from, to) : renameAtNoReplace(folder, from, to);
@@ -128,5 +129,5 @@ export function putInPlace(temporary: string, entry: Entry, mayReplace: boolean,
   }
   if (result === -C.EEXIST) throw alreadyExists(path);
   if (result < 0) throw callFailure("write", path, result);
-  syncFolderOf(path, watch, folder);
+  syncFolderOf(path, signals, folder);
 }

@@ -1,99 +1,242 @@
-/** The plain loop of one read per block. It defines what a copy does; the fast paths only get there sooner. */
-import { ESPIPE } from "../../ffi/constants.ts";
-import { fillMemory } from "../../ffi/memory.ts";
-import { isStorage } from "../endpoint/port.ts";
-import { consume } from "../endpoint/position.ts";
-import { callFailure, Failure, Status } from "../failure.ts";
-import type { Flow } from "./flow.ts";
+/** The output side of a copy: cuts the stream into records, writes each to every output, and counts what got out. */
+import { type Address, copyMemory, fillMemory } from "../../ffi/memory.ts";
+import { advance, ZEROS } from "../base/memory.ts";
+import { MiB, minOffset, remainder, roundDown } from "../base/units.ts";
+import { isStorage } from "../endpoint/file.ts";
+import type { Output } from "../endpoint/output.ts";
+import { seekOutput } from "../endpoint/position.ts";
+import { type Detail, Failure } from "../failure.ts";
+import { changesLength, type Plan } from "../plan.ts";
+import type { Reporter, Signals } from "../tally.ts";
+import type { FastPaths, WriteRun } from "./fast-paths.ts";
+import { rateLimiter, sliceOf } from "./rate.ts";
 
-const WRITER_LEAVES_MS = 50;
+/** Records repeat with this period: an input block cut into output blocks, or just an output block. */
+export function periodOf({ reading, writing }: Plan): number {
+  return writing.gather ? writing.block : reading.block;
+}
 
-/** `inBulk` may move some whole blocks at once, and says whether it did anything. */
-export function copyRecords(flow: Flow, inBulk: () => boolean): void {
-  const { reading } = flow.plan;
-  let endsLeft = reading.files;
-  let lastPartial = 0;
-  for (let wanted = flow.nextLength(); wanted > 0 && endsLeft > 0; wanted = flow.nextLength()) {
-    flow.watch.betweenRecords();
-    if (inBulk()) continue;
-    // A direct read that fails may still have filled some sectors. Padding first keeps them.
-    if (reading.onError === "skip" && reading.pad !== undefined)
-      fillMemory(flow.buffer.at, reading.pad, reading.block);
-    const result = readBlock(flow, wanted);
-    if (result < 0) {
-      const failure = callFailure("read", flow.source.port.name, result);
-      if (reading.onError !== "skip") throw failure;
-      stepOverBadBlock(flow, failure, lastPartial);
-      continue;
+/** From `offset` within a run to the end of the record there. */
+function recordLeft(plan: Plan, offset: number): number {
+  const period = periodOf(plan);
+  const within = remainder(offset, period);
+  return Math.min(plan.writing.block - remainder(within, plan.writing.block), period - within);
+}
+
+/** One write for each record. It starts at what the output has accepted, so no byte is ever sent twice. */
+function recordByRecord(plan: Plan, output: Output, signals: Signals): WriteRun {
+  const { block, stride } = plan.writing;
+  return (at, length, position) => {
+    for (let done = output.accepted() - position; done < length; ) {
+      const size = Math.min(recordLeft(plan, done), length - done);
+      if (stride > 1 && position + done > 0) output.skip((stride - 1) * block);
+      output.write(advance(at, done), size);
+      done += size;
+      if (done < length) signals.checkpoint();
     }
-    const length = flow.filled;
-    flow.filled = 0;
-    if (result === 0 && (length === 0 || !reading.readsPastFilemark)) endsLeft--;
-    if (length === 0) continue;
-    lastPartial = length < reading.block ? length : 0;
-    if (lastPartial === 0) flow.passBlocks(flow.buffer.at, 1);
-    else if (!passPartialBlock(flow, length)) return;
-    if (reading.stride > 1 && result > 0) passOverStride(flow);
+  };
+}
+
+export class OutputRecords {
+  /** Set once a write has been cut off. Nothing more may be written, or there would be a gap. */
+  broken = false;
+  /** Bytes taken so far. When gathering, those past the last record's edge are in `hold`. */
+  taken = 0;
+  /** Progress is measured in bytes written. Where their total cannot be known, it is measured in bytes read. */
+  readonly measuresProgress: boolean;
+  /** What lies before the present stretch, in which records follow their period without exception. */
+  private closedBytes = 0;
+  private closedWhole = 0;
+  private closedPartial = 0;
+  private readonly period: number;
+  private readonly writers: readonly { output: Output; write: WriteRun }[];
+  private readonly waitForRate: ((bytes: number) => void) | undefined;
+  /** dd's direct I/O gets no help with alignment, so each record must start where `hold` does. */
+  private readonly alwaysHolds: boolean;
+
+  constructor(
+    readonly outputs: readonly Output[],
+    private readonly plan: Plan,
+    private readonly hold: Address,
+    private readonly fast: FastPaths,
+    private readonly reporter: Reporter,
+  ) {
+    this.measuresProgress = !changesLength(plan) && plan.reading.stride === 1;
+    this.period = periodOf(plan);
+    this.writers = outputs.map((output) => ({
+      output,
+      write: fast.writer(plan, output, recordByRecord(plan, output, reporter)),
+    }));
+    this.waitForRate = plan.writing.rate === undefined ? undefined : rateLimiter(plan.writing.rate, reporter);
+    this.alwaysHolds = outputs.some(({ file }) => file.flags.includes("direct"));
   }
-  if (endsLeft > 0) flow.watch.betweenRecords();
-}
 
-/** Reads into the buffer, once or until the block is full. Gives the last read's result. */
-function readBlock(flow: Flow, wanted: number): number {
-  for (;;) {
-    const result = flow.source.read(flow.buffer.at + flow.filled, wanted - flow.filled);
-    if (result > 0) flow.filled += result;
-    if (result <= 0 || flow.filled === wanted || !flow.plan.reading.fill) return result;
-    flow.watch.checkpoint();
+  /** Brings each output to where the copy starts. */
+  seek(): void {
+    if (this.plan.writing.seek === 0n) return;
+    this.eachOutput((output) => {
+      if (seekOutput(output.file, this.plan)) output.restart();
+      else this.sendNulsTo(output);
+    });
   }
-}
 
-/** False when the partial block ends the run. */
-function passPartialBlock(flow: Flow, length: number): boolean {
-  const { onPartial, pad } = flow.plan.reading;
-  const { source, watch } = flow;
-  flow.countPartial(length);
-  if (onPartial === "stop" || onPartial === "notice") watch.notice({ kind: "partialRead" });
-  flow.passPartial(length, pad);
-  if (onPartial !== "stop") return true;
-  if (isStorage(source.port.kind) && source.remaining() === 0) return false;
-  if (isStorage(source.port.kind)) checkStopIsEnd(flow);
-  else if (source.mayHoldMore(flow.plan.reading.limit ? 0 : WRITER_LEAVES_MS)) {
-    watch.notice({ kind: "streamMayHoldMore", toDisk: flow.writer.lanes.some(({ port }) => port.kind === "disk") });
+  /** Without gathering, a run is whole input blocks or a single partial one. */
+  write(at: Address, length: number): void {
+    const { block, gather } = this.plan.writing;
+    if (!gather) {
+      this.send(at, length, this.taken);
+      this.taken += length;
+      if (remainder(length, this.period) !== 0) this.closeStretch();
+      return;
+    }
+    for (let done = 0; done < length; ) {
+      const held = remainder(this.taken, block);
+      const inPlace = held === 0 && !this.alwaysHolds ? roundDown(length - done, block) : 0;
+      const size = inPlace || Math.min(block - held, length - done);
+      if (inPlace > 0) this.sendGathered(advance(at, done), size, this.taken);
+      else if (at === ZEROS) fillMemory(this.hold + held, 0, size);
+      else copyMemory(this.hold + held, at + done, size);
+      if (inPlace === 0 && held + size === block) this.sendGathered(this.hold, block, this.taken - held);
+      this.taken += size;
+      done += size;
+    }
   }
-  return false;
-}
 
-/** A read that runs into a bad sector comes up short instead of failing. That must not pass for the end. */
-function checkStopIsEnd({ source, buffer, plan, watch }: Flow): void {
-  const next = source.probe(buffer.at);
-  if (next < 0) throw callFailure("read", source.port.name, next);
-  if (next === 0) return;
-  const text = `a read came up short ${source.remaining()} bytes before the end; -F reads on`;
-  if (plan.writing.truncate === "end") throw new Failure(Status.io, source.port.name, text);
-  watch.notice({ kind: "text", subject: source.port.name, text });
-}
+  /** Leaves so many bytes of each output as they are. */
+  skip(length: number): void {
+    this.flush();
+    this.eachOutput((output) => output.skip(length));
+  }
 
-/**
- * dd's `noerror`. After a partial block, the error belongs to the rest of that block. Otherwise the block counts as
- * empty, and goes out as the failed read left it if padding was asked for.
- */
-function stepOverBadBlock(flow: Flow, failure: Failure, lastPartial: number): void {
-  const { block, pad } = flow.plan.reading;
-  flow.watch.notice({ kind: "steppedOver", failure });
-  const { filled } = flow;
-  flow.filled = 0;
-  const result = flow.source.stepOver(block - lastPartial - filled);
-  if (result < 0 && result !== -ESPIPE) throw callFailure("seek", flow.source.port.name, result);
-  if (pad === undefined || lastPartial > 0) return;
-  flow.countPartial(0);
-  flow.passPartial(block, undefined);
-}
+  /** Fills up the last block, if the plan says so. */
+  pad(): void {
+    const { block, pad } = this.plan.writing;
+    const held = this.taken % block;
+    if (pad === undefined || held === 0) return;
+    fillMemory(this.hold + held, pad, block - held);
+    this.sendGathered(this.hold, block, this.taken - held);
+    this.taken += block - held;
+  }
 
-function passOverStride(flow: Flow): void {
-  const { source, plan } = flow;
-  const { block, stride } = plan.reading;
-  const bytes = (stride - 1) * block;
-  if (isStorage(source.port.kind)) source.moveTo(source.taken + Math.min(bytes, source.remaining()));
-  else consume(source, BigInt(bytes), { at: flow.buffer.at, length: block }, flow.watch);
+  /** Sends what is held. */
+  flush(): void {
+    const held = this.plan.writing.gather ? this.taken % this.period : 0;
+    if (held > 0 && !this.broken) this.send(this.hold, held, this.taken - held);
+  }
+
+  /** How much of the stream it took to make the record whose write failed. */
+  takenAtFailure(): number {
+    const written = this.furthest()?.written() ?? 0;
+    return this.plan.writing.gather ? roundDown(written, this.period) + this.period : written + 1;
+  }
+
+  /** Brings the tally up to date. A record that is only under way is not counted. */
+  count(): void {
+    const { tally } = this.reporter;
+    const { block } = this.plan.writing;
+    const furthest = this.furthest();
+    const written = furthest?.written() ?? 0;
+    const rest = remainder(written - this.closedBytes, this.period);
+    const periods = (written - this.closedBytes - rest) / this.period;
+    tally.wholeOut = this.closedWhole + periods * Math.floor(this.period / block) + Math.floor(rest / block);
+    tally.partialOut = this.closedPartial + (remainder(this.period, block) === 0 ? 0 : periods);
+    tally.bytesOut = written + (furthest?.nulsSent ?? 0);
+    if (this.measuresProgress) tally.done = written;
+    this.reporter.publish();
+  }
+
+  /** Ends the present stretch: what is left over of it is a partial record. */
+  closeStretch(): void {
+    this.count();
+    const { tally } = this.reporter;
+    const written = this.furthest()?.written() ?? 0;
+    if (((written - this.closedBytes) % this.period) % this.plan.writing.block !== 0) tally.partialOut++;
+    this.closedBytes = written;
+    this.closedWhole = tally.wholeOut;
+    this.closedPartial = tally.partialOut;
+    this.reporter.publish();
+  }
+
+  /** The statistics follow the output that has got furthest. */
+  private furthest(): Output | undefined {
+    let furthest = this.outputs[0];
+    for (const output of this.outputs) if (furthest && output.written() > furthest.written()) furthest = output;
+    return furthest;
+  }
+
+  private eachOutput(step: (output: Output) => void): void {
+    for (const output of this.outputs) {
+      try {
+        if (output.ok) step(output);
+      } catch (thrown) {
+        this.drop(output, thrown);
+      }
+    }
+  }
+
+  /** An output that fails is reported, and the others go on. The last one's failure is thrown. */
+  private drop(output: Output, thrown: unknown): void {
+    if (thrown instanceof Failure) output.ok = false;
+    if (thrown instanceof Failure && this.outputs.some(({ ok }) => ok)) {
+      this.reporter.fail(thrown);
+      return;
+    }
+    this.broken = true;
+    throw thrown;
+  }
+
+  private sendNulsTo(output: Output): void {
+    const { seek, block, rate } = this.plan.writing;
+    const piece = BigInt(this.fast.mergesRecords(this.plan, output.file) && !rate ? MiB : block);
+    for (let left = seek; left > 0n; left -= piece) {
+      const length = Number(minOffset(left, piece));
+      this.reporter.checkpoint();
+      this.waitForRate?.(length);
+      try {
+        output.sendNuls(length);
+      } finally {
+        this.count();
+      }
+    }
+  }
+
+  private sendGathered(at: Address, length: number, position: number): void {
+    try {
+      this.send(at, length, position);
+    } catch (thrown) {
+      if (!(thrown instanceof Failure) || thrown.detail.action !== "write") throw thrown;
+      const detail: Detail = { ...thrown.detail, action: "writeGathered" };
+      throw new Failure(thrown.status, thrown.subject, thrown.message, detail);
+    }
+  }
+
+  private send(at: Address, length: number, position: number): void {
+    const limited = this.waitForRate && !(at === ZEROS && this.outputs.every((output) => output.keepsHoles()));
+    for (let upTo = 0; upTo < length; ) {
+      upTo += limited ? this.awaitSlice(upTo, length) : length;
+      for (const { output, write } of this.writers) {
+        try {
+          if (output.ok) write(at, upTo, position);
+        } catch (thrown) {
+          this.drop(output, thrown);
+        }
+      }
+      this.count();
+    }
+  }
+
+  /** Waits until the next slice of a run is due, and gives its size. Only storage may get part of a record. */
+  private awaitSlice(done: number, length: number): number {
+    const { plan, fast } = this;
+    const slice = sliceOf(plan.writing.rate ?? 0);
+    const divisible = this.outputs.every(({ file }) => fast.mergesRecords(plan, file) && isStorage(file.kind));
+    const size = Math.min(
+      length - done,
+      roundDown(slice, this.period) || (divisible ? slice : recordLeft(plan, done)),
+    );
+    this.broken = true;
+    this.waitForRate?.(size);
+    this.broken = false;
+    return size;
+  }
 }

@@ -1,18 +1,16 @@
 /** `--json`: one object a line, each with an `event`. Fields are only ever added. */
-import type { Failure } from "../failure.ts";
-import type { Digest, Voice } from "../plan.ts";
-import type { Delivery, Notice, Tally } from "../tally.ts";
+import type { ReportOptions } from "../plan.ts";
+import type { Tally } from "../tally.ts";
 import {
   bytesRead,
-  type Dialect,
   firstStatus,
-  type Moment,
   messageOf,
   noticeText,
   type Outcome,
-  type Statement,
+  type Progress,
+  type ReportFormat,
   secondsSince,
-} from "./dialect.ts";
+} from "./format.ts";
 import { fractionDone, secondsLeft } from "./progress.ts";
 import { signalName } from "./signals.ts";
 
@@ -23,10 +21,10 @@ interface RawJson {
 
 /** Offsets keep every digit, absent values are null, and nothing in it can steer a terminal. */
 export function jsonLine(value: unknown): string {
-  const text = JSON.stringify(value, (_key: string, field: unknown): unknown => {
+  const text = JSON.stringify(value, (_key, field) => {
     return typeof field === "bigint" ? (JSON as unknown as RawJson).rawJSON(String(field)) : (field ?? null);
   });
-  return `${text.replace(/\p{Cc}/gu, (control: string): string => `\\u00${control.charCodeAt(0).toString(16)}`)}\n`;
+  return `${text.replace(/\p{Cc}/gu, (control) => `\\u00${control.charCodeAt(0).toString(16)}`)}\n`;
 }
 
 function counts(tally: Tally): object {
@@ -39,21 +37,21 @@ function counts(tally: Tally): object {
   };
 }
 
-function progress(moment: Moment): object {
-  const { phase, done, total } = moment.tally;
-  const fraction = fractionDone(moment);
-  const left = secondsLeft(moment);
-  const { cells: _cells, ...totals } = moment.picture ?? { cells: "" };
+function progressEvent(progress: Progress): object {
+  const { phase, done, total } = progress.tally;
+  const fraction = fractionDone(progress);
+  const left = secondsLeft(progress);
+  const { cells: _cells, ...totals } = progress.picture ?? { cells: "" };
   return {
     event: "progress",
     phase,
     bytes: done,
     total: total < 0 ? null : total,
     percent: fraction === undefined ? null : Math.floor(fraction * 1000) / 10,
-    rate: Math.round(moment.rate),
+    rate: Math.round(progress.rate),
     secondsLeft: left === undefined ? null : Math.round(left),
     ...totals,
-    ...counts(moment.tally),
+    ...counts(progress.tally),
   };
 }
 
@@ -66,32 +64,30 @@ function done({ tally, failures, signal, result, summary }: Outcome): object {
     ...counts(tally),
     status: signal === 0 ? firstStatus(failures) : 128 + signal,
     signal: signal === 0 ? null : signalName(signal),
-    digests: Object.fromEntries(
-      (result?.digests ?? []).map(({ algorithm, hex }: Digest): string[] => [algorithm, hex]),
-    ),
-    outputs: (result?.outputs ?? []).map(({ path: _path, ...delivery }: Delivery): object => delivery),
+    digests: Object.fromEntries((result?.digests ?? []).map(({ algorithm, hex }) => [algorithm, hex])),
+    outputs: (result?.outputs ?? []).map(({ path: _path, ...output }) => output),
     inputMayHoldMore: result?.inputMayHoldMore,
     ...summary?.fields,
     error: failure ? messageOf(failure) : stopped,
   };
 }
 
-export function jsonDialect({ level }: Voice): Dialect {
+export function jsonFormat({ level }: ReportOptions): ReportFormat {
   return {
-    failure: (failure: Failure): string =>
-      jsonLine({ event: "error", status: failure.status, message: messageOf(failure) }),
-    notice: (notice: Notice, tally: Tally): string => {
+    redraws: () => false,
+    failure: (failure) => jsonLine({ event: "error", status: failure.status, message: messageOf(failure) }),
+    notice: (notice, tally) => {
       if (notice.kind === "window") {
         return jsonLine({ event: "digest", ...notice.digest, start: notice.start, length: notice.length });
       }
       if (level < 2 || notice.kind === "streamMayHoldMore") return "";
       return jsonLine({ event: "notice", kind: notice.kind, message: noticeText(notice), ...counts(tally) });
     },
-    statement: (event: string, { fields }: Statement): string => jsonLine({ event, ...fields }),
-    statistics: (tally: Tally): string => jsonLine({ event: "statistics", ...counts(tally) }),
-    progress: (moment: Moment): string => jsonLine(progress(moment)),
-    makeWay: (): string => "",
-    ending: (outcome: Outcome): string => jsonLine(done(outcome)),
+    message: (event, { fields }) => jsonLine({ event, ...fields }),
+    statistics: (tally) => jsonLine({ event: "statistics", ...counts(tally) }),
+    progress: (progress) => jsonLine(progressEvent(progress)),
+    makeWay: () => "",
+    ending: (outcome) => jsonLine(done(outcome)),
     status: firstStatus,
   };
 }

@@ -1,9 +1,8 @@
 /** Progress as text: a line for a copy, and a picture for a rescue. */
-
+import { humanSize } from "../base/units.ts";
 import type { Picture } from "../tally.ts";
-import { humanSize } from "../units.ts";
-import type { Moment } from "./dialect.ts";
-import type { Display } from "./terminal.ts";
+import type { Progress } from "./format.ts";
+import type { Terminal } from "./terminal.ts";
 
 const NARROWEST_BAR = 8;
 const WIDEST_BAR = 40;
@@ -22,8 +21,8 @@ const CELLS: readonly { statuses: string; glyph: string; color: number }[] = [
   { statuses: "+", glyph: "#", color: GREEN },
 ];
 
-function painted(text: string, color: number, display: Display): string {
-  return color !== 0 && text !== "" && display.hasColor() ? `\x1b[${color}m${text}\x1b[0m` : text;
+function painted(text: string, color: number, terminal: Terminal): string {
+  return color !== 0 && text !== "" && terminal.hasColor() ? `\x1b[${color}m${text}\x1b[0m` : text;
 }
 
 export function clock(seconds: number): string {
@@ -34,26 +33,26 @@ export function clock(seconds: number): string {
 }
 
 /** Undefined where the total is unknown. */
-export function fractionDone({ tally }: Moment): number | undefined {
+export function fractionDone({ tally }: Progress): number | undefined {
   return tally.total < 0 ? undefined : tally.total === 0 ? 1 : Math.min(1, tally.done / tally.total);
 }
 
-export function secondsLeft({ tally, rate }: Moment): number | undefined {
+export function secondsLeft({ tally, rate }: Progress): number | undefined {
   return tally.total < 0 || rate <= 0 ? undefined : Math.max(0, tally.total - tally.done) / rate;
 }
 
 /** From the most to the least important, which is the order in which they are given room. */
-function figures(moment: Moment): string[] {
-  const { phase, done, total, bytesOut } = moment.tally;
+function figures(progress: Progress): string[] {
+  const { phase, done, total, bytesOut } = progress.tally;
   if (phase === "open") return ["waiting to open"];
   if (phase === "flush") return [phase, humanSize(bytesOut)];
-  const fraction = fractionDone(moment);
-  const left = secondsLeft(moment);
+  const fraction = fractionDone(progress);
+  const left = secondsLeft(progress);
   return [
     phase,
     ...(fraction === undefined ? [] : [`${Math.floor(fraction * 100)}%`.padStart(4)]),
     total < 0 ? humanSize(done) : `${humanSize(done)} of ${humanSize(total)}`,
-    `${humanSize(moment.rate)}/s`,
+    `${humanSize(progress.rate)}/s`,
     ...(left === undefined ? [] : [`${clock(left)} left`]),
   ];
 }
@@ -73,37 +72,37 @@ function totals({ rescued, untried, pending, bad }: Picture): string[] {
   ];
 }
 
-export function pictureLines(picture: Picture, display: Display): string[] {
-  const room = Math.max(1, display.columns() - 1);
+export function pictureLines(picture: Picture, terminal: Terminal): string[] {
+  const room = Math.max(1, terminal.columns() - 1);
   const width = Math.min(WIDEST_PICTURE, room);
   const share = picture.cells.length / (width * PICTURE_ROWS);
   const cell = (index: number): string => {
     const slice = [...picture.cells.slice(Math.floor(index * share), Math.ceil((index + 1) * share))];
-    const worst = CELLS.find(({ statuses }): boolean => slice.some((status): boolean => statuses.includes(status)));
-    return painted(worst?.glyph ?? " ", worst?.color ?? 0, display);
+    const worst = CELLS.find(({ statuses }) => slice.some((status) => statuses.includes(status)));
+    return painted(worst?.glyph ?? " ", worst?.color ?? 0, terminal);
   };
   const row = (_: unknown, y: number): string =>
-    Array.from({ length: width }, (_, x): string => cell(y * width + x)).join("");
+    Array.from({ length: width }, (_, x) => cell(y * width + x)).join("");
   return [...Array.from({ length: PICTURE_ROWS }, row), fitted(totals(picture), room)];
 }
 
 /** For a terminal. The last column stays empty, since some terminals wrap on reaching it. */
-export function liveProgress(moment: Moment, display: Display): string {
-  const width = Math.max(1, display.columns() - 1);
-  const text = fitted(figures(moment), width);
-  if (moment.picture) return [...pictureLines(moment.picture, display), text].join("\n");
-  const fraction = fractionDone(moment);
+export function liveProgress(progress: Progress, terminal: Terminal): string {
+  const width = Math.max(1, terminal.columns() - 1);
+  const text = fitted(figures(progress), width);
+  if (progress.picture) return [...pictureLines(progress.picture, terminal), text].join("\n");
+  const fraction = fractionDone(progress);
   // The bar leaves the figures room to grow, so that its own width stays put.
   const barWidth = Math.min(WIDEST_BAR, width - Math.max(text.length, 60) - 3);
   if (fraction === undefined || barWidth < NARROWEST_BAR) return text;
   const filled = Math.floor(fraction * barWidth);
-  return `[${painted("#".repeat(filled), GREEN, display)}${"-".repeat(barWidth - filled)}] ${text}`;
+  return `[${painted("#".repeat(filled), GREEN, terminal)}${"-".repeat(barWidth - filled)}] ${text}`;
 }
 
-export function plainProgress(moment: Moment): string {
+export function plainProgress(progress: Progress): string {
   const parts = [
-    ...figures(moment),
-    ...(moment.picture ? totals(moment.picture).map((part): string => part.slice(2)) : []),
+    ...figures(progress),
+    ...(progress.picture ? totals(progress.picture).map((part) => part.slice(2)) : []),
   ];
-  return `dj: ${parts.map((part: string): string => part.trim()).join(", ")}\n`;
+  return `dj: ${parts.map((part) => part.trim()).join(", ")}\n`;
 }

@@ -1,37 +1,37 @@
-/** The one reporter: hears what happens during a run, says it in the run's dialect, and picks the exit status. */
+/** The one reporter: hears what happens during a run, says it in the run's format, and picks the exit status. */
 import { PIPE_BUF, POLLOUT, SIGUSR1 } from "../../ffi/constants.ts";
 import { exitOnCrash } from "../../ffi/crash.ts";
 import { unlink } from "../../ffi/files.ts";
-import { hasMemoryLimit, poll, sleep } from "../../ffi/io.ts";
+import { hasMemoryLimit, poll, STDERR, sleep } from "../../ffi/io.ts";
 import { awaitSignal, blockOnly, ignoreSignal, unblockSignals } from "../../ffi/signals.ts";
-import { Failure, Interrupted, Status } from "../failure.ts";
-import type { Voice } from "../plan.ts";
+import { requireThreadsAlive, spawn, throwIfThreadFailed } from "../base/threads.ts";
+import { KiB, now } from "../base/units.ts";
+import { Failure, Interrupted, outOfMemory, Status } from "../failure.ts";
+import type { ReportOptions } from "../plan.ts";
 import {
   emptyTally,
+  type Message,
   type Notice,
   type Phase,
   type Picture,
+  type Reporter,
   type Result,
   type Tally,
-  type Watch,
 } from "../tally.ts";
-import { requireThreadsAlive, spawn, throwIfThreadFailed } from "../thread/spawn.ts";
-import { KiB, now } from "../units.ts";
-import { Board, FINISHED, FRESH, MAIN_THREAD, STOP } from "./board.ts";
-import { type Moment, type Statement, secondsSince } from "./dialect.ts";
-import { Screen } from "./screen.ts";
+import { type MakeFormat, type Progress, secondsSince } from "./format.ts";
+import { FINISHED, FRESH, MAIN_THREAD, SharedTally, STOP } from "./shared-tally.ts";
+import type { SignalTask } from "./signal-thread.ts";
 import { signalsToAnswer } from "./signals.ts";
-import { STDERR } from "./terminal.ts";
-import type { WatchJob } from "./watcher.ts";
+import { StandardError } from "./standard-error.ts";
 
-/** A run within both of these, none of whose calls would block, is over before a watcher could be up. */
+/** A run within both of these, none of whose calls would block, is over before a signal thread could be up. */
 const SHORT_RUN_CALLS = 32;
 const SHORT_RUN_BYTES: number = 1024 * KiB;
 
-/** Within the time that the watcher gives the main thread to stop. */
+/** Within the time that the signal thread gives the main thread to stop. */
 const LAST_WRITES_MS = 120;
 
-const DD_PROGRESS_MS = 1000;
+const RECORD_PROGRESS_MS = 1000;
 
 export interface Exit {
   readonly status: number;
@@ -39,17 +39,17 @@ export interface Exit {
   readonly signal: number;
 }
 
-export class Reporter implements Watch {
+export class StandardErrorReporter implements Reporter {
   readonly tally: Tally = emptyTally();
   result: Result | undefined;
-  summary: Statement | undefined;
+  summary: Message | undefined;
   private readonly failures: Failure[] = [];
-  private readonly board: Board = new Board();
-  private readonly screen: Screen;
+  private readonly shared: SharedTally = new SharedTally();
+  private readonly stderr: StandardError;
   private picture: Picture | undefined;
   private signals: readonly number[] = [];
   private discard: readonly string[] = [];
-  private watched = false;
+  private hasSignalThread = false;
   private pollsSignals = false;
   private lenientUntil = 0;
   private checkpoints = 0;
@@ -58,42 +58,41 @@ export class Reporter implements Watch {
   private readonly drawsAfterRecords: boolean;
   private drawnAt = 0;
   /** How the latest phase that has figures to show ended. */
-  private lastMeasured: Moment | undefined;
+  private lastMeasured: Progress | undefined;
 
-  constructor(readonly voice: Voice) {
-    this.screen = new Screen(voice, this.board, false);
-    this.drawsAfterRecords = voice.progress && voice.style === "dd";
+  constructor(
+    readonly options: ReportOptions,
+    makeFormat: MakeFormat,
+  ) {
+    this.stderr = new StandardError(options, makeFormat, this.shared, false);
+    this.drawsAfterRecords = options.progress === "records";
   }
 
-  /**
-   * From here on, signals wait for dj to answer them. Call it while there is still only one thread, so that every
-   * later one inherits the mask. `discard` names temporary files that must not outlive the run.
-   */
   holdSignals(discard: readonly string[] = []): void {
-    this.signals = signalsToAnswer(this.voice, discard.length > 0);
+    this.signals = signalsToAnswer(this.options, discard.length > 0);
     this.discard = discard;
     // Whatever else was inherited as blocked is not: dj and its runtime wake their own threads with signals.
     blockOnly(this.signals);
-    if (this.voice.progress) this.mayBlock();
+    if (this.options.progress !== "none") this.mayBlock();
   }
 
   mayBlock(): void {
-    if (this.watched) return;
-    this.watched = true;
+    if (this.hasSignalThread) return;
+    this.hasSignalThread = true;
     this.publish();
-    const { voice, signals, discard } = this;
+    const { options, signals, discard } = this;
     // Under a limit, lack of memory is what makes the runtime abort.
-    if (hasMemoryLimit()) exitOnCrash(voice.style === "dd" ? 1 : Status.system, "out of memory", discard);
+    if (hasMemoryLimit()) exitOnCrash(this.stderr.format.status([outOfMemory()]), "out of memory", discard);
     else if (discard.length > 0) exitOnCrash(Status.bug, "internal error: crashed", discard);
-    const job: WatchJob = { kind: "watch", board: this.board.memory, voice, signals, discard };
-    if (spawn(job)) return;
-    // Without a watcher, signals simply kill, unless that would leave files behind.
+    const task: SignalTask = { kind: "signals", shared: this.shared.memory, options, signals, discard };
+    if (spawn(task)) return;
+    // Without a signal thread, signals simply kill, unless that would leave files behind.
     if (discard.length === 0) this.releaseSignals();
     else this.pollsSignals = true;
   }
 
   beforeCall(fd: number, events: number, length: number): void {
-    if (this.watched) return;
+    if (this.hasSignalThread) return;
     this.bytes += Math.min(length, SHORT_RUN_BYTES / 4);
     const long = ++this.calls > SHORT_RUN_CALLS || this.bytes > SHORT_RUN_BYTES || length > SHORT_RUN_BYTES;
     // A pipe that polls as writable has room for PIPE_BUF bytes, and maybe no more.
@@ -102,67 +101,66 @@ export class Reporter implements Watch {
 
   checkpoint(): void {
     // Stepping over holes or decompressing can go on for long without a read or a write.
-    if (!this.watched && ++this.checkpoints > 4 * SHORT_RUN_CALLS) this.mayBlock();
+    if (!this.hasSignalThread && ++this.checkpoints > 4 * SHORT_RUN_CALLS) this.mayBlock();
     const signal = this.pollsSignals ? awaitSignal(this.signals, 0) : 0;
-    if (signal > 0 && signal !== SIGUSR1) Atomics.store(this.board.flags, STOP, signal);
-    if (Atomics.load(this.board.flags, STOP) !== 0 && now() > this.lenientUntil) throw new Interrupted();
+    if (signal > 0 && signal !== SIGUSR1) Atomics.store(this.shared.flags, STOP, signal);
+    if (Atomics.load(this.shared.flags, STOP) !== 0 && now() > this.lenientUntil) throw new Interrupted();
     throwIfThreadFailed();
   }
 
   betweenRecords(): void {
     this.checkpoint();
-    if (!this.drawsAfterRecords || now() - (this.drawnAt || this.tally.startedAt) < DD_PROGRESS_MS) return;
+    if (!this.drawsAfterRecords || now() - (this.drawnAt || this.tally.startedAt) < RECORD_PROGRESS_MS) return;
     this.drawnAt = now();
-    Atomics.store(this.board.flags, FRESH, 1);
-    this.screen.draw(this.moment());
+    Atomics.store(this.shared.flags, FRESH, 1);
+    this.stderr.draw(this.progress());
   }
 
   allowLastWrites(): void {
     this.lenientUntil = now() + LAST_WRITES_MS;
   }
 
-  /** After a signal, keeps the watcher from ending the run while something that matters is saved. */
-  linger(): void {
-    while (!this.board.claimEnding(MAIN_THREAD)) sleep(-1);
+  postponeExit(): void {
+    while (!this.shared.claimEnding(MAIN_THREAD)) sleep(-1);
   }
 
   publish(): void {
-    if (this.watched) this.board.post(this.tally);
+    if (this.hasSignalThread) this.shared.post(this.tally);
   }
 
   paint(picture: Picture): void {
     this.picture = picture;
-    this.board.postPicture(picture);
+    this.shared.postPicture(picture);
   }
 
   enter(phase: Phase, total: number): void {
-    const { tally } = this;
-    const marks = this.voice.progress && (this.voice.style === "json" || this.screen.isLive());
-    if (marks && tally.phase !== "idle" && tally.phase !== "open") this.screen.draw(this.moment());
-    if (marks && tally.phase !== "flush") this.lastMeasured = { ...this.moment(), tally: { ...tally } };
+    const { tally, options } = this;
+    if (phase === "open" && options.progress === "records") return;
+    const marks = options.progress === "phases" && (options.format === "json" || this.stderr.format.redraws());
+    if (marks && tally.phase !== "idle" && tally.phase !== "open") this.stderr.draw(this.progress());
+    if (marks && tally.phase !== "flush") this.lastMeasured = { ...this.progress(), tally: { ...tally } };
     Object.assign(tally, { phase, total, done: 0, phaseStartedAt: now() });
     if (phase !== "open" && phase !== "check") tally.startedAt ||= tally.phaseStartedAt;
     this.publish();
-    if (marks && phase !== "open") this.screen.draw(this.moment());
+    if (marks && phase !== "open") this.stderr.draw(this.progress());
   }
 
   notice(notice: Notice): void {
-    this.say(this.screen.dialect.notice(notice, this.tally));
+    this.say(this.stderr.format.notice(notice, this.tally));
   }
 
-  /** Says something that is neither a notice nor a failure, at any level. */
-  state(event: string, statement: Statement): void {
-    this.say(this.screen.dialect.statement(event, statement));
+  state(event: string, message: Message): void {
+    this.say(this.stderr.format.message(event, message));
   }
 
   fail(failure: Failure): void {
     this.failures.push(failure);
-    this.say(this.screen.dialect.failure(failure));
+    this.say(this.stderr.format.failure(failure));
   }
 
   /** A run in which a thread has died is no success, even if nothing came to wait for that thread. */
   requireThreads(): void {
-    if (this.watched && this.succeeding()) requireThreadsAlive();
+    if (this.hasSignalThread && this.succeeding()) requireThreadsAlive();
   }
 
   succeeding(): boolean {
@@ -171,24 +169,24 @@ export class Reporter implements Watch {
 
   /** Prints the ending. `interrupted` says whether a signal cut the run short, rather than just following it. */
   finish(interrupted: boolean): Exit {
-    const { tally, failures, result, summary, screen, voice } = this;
-    this.linger();
+    const { tally, failures, result, summary, stderr, options } = this;
+    this.postponeExit();
     for (const path of this.discard) unlink(path);
-    const signal = interrupted ? Atomics.load(this.board.flags, STOP) : 0;
+    const signal = interrupted ? Atomics.load(this.shared.flags, STOP) : 0;
     const finished = !interrupted && (this.succeeding() || this.picture !== undefined);
-    if (finished && voice.progress && voice.style !== "dd" && tally.startedAt > 0) {
-      const measured = screen.isLive() && tally.phase === "flush" ? this.lastMeasured : undefined;
-      if (measured?.tally.phase !== "idle") screen.keep(measured ?? this.moment());
+    if (finished && options.progress === "phases" && tally.startedAt > 0) {
+      const measured = stderr.format.redraws() && tally.phase === "flush" ? this.lastMeasured : undefined;
+      if (measured?.tally.phase !== "idle") stderr.keep(measured ?? this.progress());
     }
-    const ending = screen.dialect.ending({ tally, failures, signal, result, summary });
+    const ending = stderr.format.ending({ tally, failures, signal, result, summary });
     this.beforeSaying(ending);
-    screen.end(ending);
-    const promised = voice.style === "dd" || voice.style === "json" || (result?.digests.length ?? 0) > 0;
-    if (screen.lost && promised) failures.push(new Failure(Status.io, "<stderr>", "could not be written"));
-    Atomics.store(this.board.flags, FINISHED, 1);
+    stderr.end(ending);
+    const promised = options.mustBeHeard || options.format === "json" || (result?.digests.length ?? 0) > 0;
+    if (stderr.lost && promised) failures.push(new Failure(Status.io, "<stderr>", "could not be written"));
+    Atomics.store(this.shared.flags, FINISHED, 1);
     // A signal that came too late to stop anything still decides how dj ends.
     this.releaseSignals();
-    return { status: screen.dialect.status(failures), signal: Atomics.load(this.board.flags, STOP) };
+    return { status: stderr.format.status(failures), signal: Atomics.load(this.shared.flags, STOP) };
   }
 
   private releaseSignals(): void {
@@ -202,10 +200,10 @@ export class Reporter implements Watch {
 
   private say(text: string): void {
     this.beforeSaying(text);
-    this.screen.say(text);
+    this.stderr.say(text);
   }
 
-  private moment(): Moment {
+  private progress(): Progress {
     const seconds = secondsSince(this.tally.phaseStartedAt);
     return { tally: this.tally, picture: this.picture, rate: seconds > 0 ? this.tally.done / seconds : 0 };
   }

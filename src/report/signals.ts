@@ -3,7 +3,7 @@ import { SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1 } from "../../ffi/constants.t
 import { CRASH_SIGNALS } from "../../ffi/crash.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
 import { disposition, ignoreSignal, restoreDefault } from "../../ffi/signals.ts";
-import type { Voice } from "../plan.ts";
+import type { ReportOptions } from "../plan.ts";
 
 /** By number, from 1, as signal(7) has them for x86 and ARM. */
 const NAMES = `HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP TSTP TTIN TTOU URG
@@ -34,11 +34,14 @@ function wasIgnored(signal: number): boolean {
   return true;
 }
 
-/** dd leaves SIGTERM alone, and takes SIGUSR1 even if it was ignored: scripts ignore it to cover dd's start. */
-export function signalsToAnswer({ style }: Voice, hasFilesToRemove: boolean): number[] {
+export function signalsToAnswer(
+  { answersTermination, answersUsr1 }: ReportOptions,
+  hasFilesToRemove: boolean,
+): number[] {
   // Bun's handler for it would put the terminal's settings back to what they were at the start.
   if (disposition(SIGTERM) === "caught") restoreDefault(SIGTERM);
-  const usual = style === "dd" ? [SIGINT] : hasFilesToRemove ? fatalSignals() : [SIGINT, SIGTERM, SIGHUP, SIGUSR1];
-  const answered = usual.filter((signal: number): boolean => !wasIgnored(signal));
-  return style === "dd" && process.env.POSIXLY_CORRECT === undefined ? [...answered, SIGUSR1] : answered;
+  const stopping = hasFilesToRemove ? fatalSignals() : answersTermination ? [SIGINT, SIGTERM, SIGHUP] : [SIGINT];
+  const answered = stopping.filter((signal) => signal !== SIGUSR1 && !wasIgnored(signal));
+  const withUsr1 = answersUsr1 === "always" || (answersUsr1 === "unlessIgnored" && !wasIgnored(SIGUSR1));
+  return withUsr1 ? [...answered, SIGUSR1] : answered;
 }

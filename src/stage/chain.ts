@@ -1,12 +1,11 @@
 /** Joins a plan's stages into one. */
-import type { Address } from "../../ffi/memory.ts";
-import { type Emit, inPieces } from "../memory.ts";
+import { type Emit, inPieces } from "../base/memory.ts";
 import type { StagePlan } from "../plan.ts";
-import { compressStage, decompressStage } from "./compression.ts";
-import { patternStage, swabStage, translateStage } from "./convert.ts";
+import { recordStage } from "./block-unblock.ts";
+import { compressStage, decompressStage } from "./codec/index.ts";
+import { passThrough, patternStage, swabStage, translateStage } from "./convert.ts";
 import { expectStage } from "./digest.ts";
-import { diskImageStage } from "./image.ts";
-import { recordStage } from "./records.ts";
+import { afterHead } from "./head.ts";
 import type { Stage, StageContext } from "./stage.ts";
 
 function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
@@ -19,34 +18,34 @@ function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
       return patternStage(plan.bytes, emit);
     case "block":
     case "unblock":
-      return recordStage(plan, emit, context.watch);
+      return recordStage(plan, emit, context.reporter);
     case "decompress":
       return decompressStage(plan.rawAllowed, emit, context);
     case "compress":
-      return compressStage(plan.format, emit, context);
+      return compressStage(plan.codec, emit, context);
     case "expect":
       return expectStage(plan.digest, emit, context);
-    case "diskImageOnly":
-      return diskImageStage(emit, context);
+    case "inspect":
+      return afterHead(plan.size, (head) => {
+        plan.check(head, context.name);
+        return passThrough(emit);
+      });
   }
 }
 
 function join(first: Stage, rest: Stage): Stage {
-  const { inputFor: before } = first;
-  const { inputFor: after } = rest;
+  const { rewindTo: before } = first;
+  const { rewindTo: after } = rest;
   return {
-    push: (at: Address, length: number): void => inPieces(at, length, first.push),
-    drain: (): void => {
+    push: (at, length) => inPieces(at, length, first.push),
+    drain: () => {
       first.drain();
       rest.drain();
     },
-    inputFor: before && after && ((output: number): number => before(after(output))),
+    rewindTo: before && after && ((output) => before(after(output))),
   };
 }
 
 export function chain(plans: readonly StagePlan[], last: Stage, context: StageContext): Stage {
-  return plans.reduceRight(
-    (rest: Stage, plan: StagePlan): Stage => join(build(plan, rest.push, context), rest),
-    last,
-  );
+  return plans.reduceRight((rest, plan) => join(build(plan, rest.push, context), rest), last);
 }

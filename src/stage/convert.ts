@@ -1,12 +1,12 @@
 /** Stages that put out one byte for each that they take. */
 import { type Address, copyMemory, view } from "../../ffi/memory.ts";
-import { allocate, type Emit } from "../memory.ts";
+import { allocate, type Emit } from "../base/memory.ts";
+import { MiB, roundUp } from "../base/units.ts";
 import type { StagePlan } from "../plan.ts";
-import { MiB, roundUp } from "../units.ts";
 import type { Stage } from "./stage.ts";
 
 export function passThrough(push: Emit): Stage {
-  return { push, drain: (): void => undefined, inputFor: (output: number): number => output };
+  return { push, drain: () => undefined, rewindTo: (output) => output };
 }
 
 function translatePairs(pairs: Uint16Array, table: Uint16Array): void {
@@ -18,7 +18,7 @@ function translator(table: Uint8Array): Emit {
   const wide = new Uint16Array(0x10000);
   for (let pair = 0; pair < wide.length; pair++)
     wide[pair] = (table[pair & 0xff] ?? 0) | ((table[pair >> 8] ?? 0) << 8);
-  return (at: Address, length: number): void => {
+  return (at, length) => {
     const bytes = view(at, length);
     translatePairs(new Uint16Array(bytes.buffer, 0, length >> 1), wide);
     if (length % 2 === 1) bytes[length - 1] = table[bytes[length - 1] ?? 0] ?? 0;
@@ -31,24 +31,20 @@ function swapPairs(at: Address, length: number): void {
 
 /** True when the stages treat each block by itself and keep its length, so that blocks can be done in any order. */
 export function convertsInPlace(stages: readonly StagePlan[], block: number): boolean {
-  return stages.every(
-    ({ kind }: StagePlan): boolean => kind === "translate" || (kind === "swab" && block % 2 === 0),
-  );
+  return stages.every(({ kind }) => kind === "translate" || (kind === "swab" && block % 2 === 0));
 }
 
 /** For stages that `convertsInPlace` accepts. */
 export function inPlaceConverter(stages: readonly StagePlan[]): Emit {
-  const steps = stages.map(
-    (stage: StagePlan): Emit => (stage.kind === "translate" ? translator(stage.table) : swapPairs),
-  );
-  return (at: Address, length: number): void => {
+  const steps = stages.map((stage) => (stage.kind === "translate" ? translator(stage.table) : swapPairs));
+  return (at, length) => {
     for (const step of steps) step(at, length);
   };
 }
 
 export function translateStage(table: Uint8Array, emit: Emit): Stage {
   const translate = translator(table);
-  return passThrough((at: Address, length: number): void => {
+  return passThrough((at, length) => {
     translate(at, length);
     emit(at, length);
   });
@@ -59,7 +55,7 @@ export function swabStage(emit: Emit): Stage {
   const pair = allocate(2);
   let waiting = false;
   return {
-    push: (at: Address, length: number): void => {
+    push: (at, length) => {
       const start = waiting ? 1 : 0;
       if (waiting) {
         copyMemory(pair, at, 1);
@@ -71,10 +67,10 @@ export function swabStage(emit: Emit): Stage {
       swapPairs(at + start, even);
       if (even > 0) emit(at + start, even);
     },
-    drain: (): void => {
+    drain: () => {
       if (waiting) emit(pair + 1, 1);
     },
-    inputFor: (output: number): number => roundUp(output, 2),
+    rewindTo: (output) => roundUp(output, 2),
   };
 }
 
@@ -83,7 +79,7 @@ export function patternStage(pattern: Uint8Array, emit: Emit): Stage {
   const repeated = allocate(MiB + pattern.length);
   view(repeated, MiB + pattern.length).fill(pattern);
   let phase = 0;
-  return passThrough((_at: Address, length: number): void => {
+  return passThrough((_at, length) => {
     emit(repeated + phase, length);
     phase = (phase + length) % pattern.length;
   });

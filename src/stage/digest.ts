@@ -1,15 +1,15 @@
 /** Digests of a stream. A long stream is hashed on another thread, beside the I/O. */
 import { type Address, view } from "../../ffi/memory.ts";
+import { allocateForDirectIo, type Emit } from "../base/memory.ts";
+import { Feeder, planRing, Ring, type RingPlan } from "../base/ring.ts";
+import { spawn } from "../base/threads.ts";
+import { MiB } from "../base/units.ts";
 import { dataFailure } from "../failure.ts";
-import { allocateForDirectIo, type Emit } from "../memory.ts";
 import type { Algorithm, Digest } from "../plan.ts";
-import type { Watch } from "../tally.ts";
-import { Feeder, planRing, Ring, type RingPlan } from "../thread/ring.ts";
-import { spawn } from "../thread/spawn.ts";
-import { MiB } from "../units.ts";
+import type { Reporter } from "../tally.ts";
 import type { Stage, StageContext } from "./stage.ts";
 
-export interface DigestJob {
+export interface DigestTask {
   readonly kind: "digest";
   readonly ring: RingPlan;
   readonly algorithms: readonly Algorithm[];
@@ -25,17 +25,17 @@ export function newHasher(algorithm: Algorithm): Bun.CryptoHasher {
 /** Gives a function that hashes one slot. At an empty one it leaves the digests there, as a line, and says false. */
 function slotHasher(ring: Ring, algorithms: readonly Algorithm[]): () => boolean {
   const hashers = algorithms.map(newHasher);
-  return (): boolean => {
+  return () => {
     const length = ring.take();
     if (length > 0) for (const hasher of hashers) hasher.update(view(ring.front(), length));
-    else view(ring.front(), SLOT).write(`${hashers.map((hasher): string => hasher.digest("hex")).join(" ")}\n`);
+    else view(ring.front(), SLOT).write(`${hashers.map((hasher) => hasher.digest("hex")).join(" ")}\n`);
     ring.release();
     return length > 0;
   };
 }
 
-export function serveDigest(job: DigestJob): void {
-  const hashSlot = slotHasher(new Ring(job.ring, undefined), job.algorithms);
+export function serveDigest(task: DigestTask): void {
+  const hashSlot = slotHasher(new Ring(task.ring, undefined), task.algorithms);
   while (hashSlot());
 }
 
@@ -47,10 +47,10 @@ export class Digester {
 
   constructor(
     private readonly algorithms: readonly Algorithm[],
-    private readonly watch: Watch,
+    private readonly reporter: Reporter,
   ) {
     const plan = planRing(allocateForDirectIo(SLOTS * SLOT), SLOTS, SLOT);
-    this.feeder = new Feeder(new Ring(plan, (): void => watch.checkpoint()));
+    this.feeder = new Feeder(new Ring(plan, () => reporter.checkpoint()));
     this.hashSlot = slotHasher(this.feeder.ring, algorithms);
   }
 
@@ -60,9 +60,9 @@ export class Digester {
     this.feeder.feed(at, length);
     if (ring.pending() > 0 && !this.triedThread) {
       this.triedThread = true;
-      this.watch.mayBlock();
-      const job: DigestJob = { kind: "digest", ring: ring.plan, algorithms: this.algorithms };
-      if (spawn(job)) this.hashSlot = undefined;
+      this.reporter.mayBlock();
+      const task: DigestTask = { kind: "digest", ring: ring.plan, algorithms: this.algorithms };
+      if (spawn(task)) this.hashSlot = undefined;
     }
     this.catchUp();
   }
@@ -79,7 +79,7 @@ export class Digester {
     this.catchUp();
     ring.drain();
     const hexes = answer.toString("latin1", 0, answer.indexOf("\n")).split(" ");
-    return this.algorithms.map((algorithm: Algorithm, i: number): Digest => ({ algorithm, hex: hexes[i] ?? "" }));
+    return this.algorithms.map((algorithm, i) => ({ algorithm, hex: hexes[i] ?? "" }));
   }
 }
 
@@ -92,12 +92,9 @@ export class WindowDigester {
   constructor(
     algorithms: readonly Algorithm[],
     private readonly size: number,
-    private readonly watch: Watch,
+    private readonly reporter: Reporter,
   ) {
-    this.hashers = algorithms.map((algorithm: Algorithm): [Algorithm, Bun.CryptoHasher] => [
-      algorithm,
-      newHasher(algorithm),
-    ]);
+    this.hashers = algorithms.map((algorithm) => [algorithm, newHasher(algorithm)]);
   }
 
   update(at: Address, length: number): void {
@@ -115,28 +112,28 @@ export class WindowDigester {
     if (this.held === 0) return;
     for (const [algorithm, hasher] of this.hashers) {
       const digest = { algorithm, hex: hasher.digest("hex") };
-      this.watch.notice({ kind: "window", digest, start: this.start, length: this.held });
+      this.reporter.notice({ kind: "window", digest, start: this.start, length: this.held });
     }
     this.start += this.held;
     this.held = 0;
-    this.watch.checkpoint();
+    this.reporter.checkpoint();
   }
 }
 
 export function checkDigest(subject: string, expected: Digest, actual: readonly Digest[], what: string = ""): void {
-  const hex = actual.find(({ algorithm }: Digest): boolean => algorithm === expected.algorithm)?.hex;
+  const hex = actual.find(({ algorithm }) => algorithm === expected.algorithm)?.hex;
   if (hex === expected.hex) return;
   throw dataFailure(subject, `${expected.algorithm} mismatch${what}: expected ${expected.hex}, got ${hex}`);
 }
 
 /** Passes everything on, and fails at the end unless it had this digest. */
-export function expectStage(expected: Digest, emit: Emit, { name, watch }: StageContext): Stage {
-  const digester = new Digester([expected.algorithm], watch);
+export function expectStage(expected: Digest, emit: Emit, { name, reporter }: StageContext): Stage {
+  const digester = new Digester([expected.algorithm], reporter);
   return {
-    push: (at: Address, length: number): void => {
+    push: (at, length) => {
       digester.update(at, length);
       emit(at, length);
     },
-    drain: (): void => checkDigest(name, expected, digester.finish()),
+    drain: () => checkDigest(name, expected, digester.finish()),
   };
 }

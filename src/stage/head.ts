@@ -1,5 +1,5 @@
-import { type Address, copyMemory, view } from "../../ffi/memory.ts";
-import { allocate } from "../memory.ts";
+import { copyMemory, view } from "../../ffi/memory.ts";
+import { allocate } from "../base/memory.ts";
 import type { Stage } from "./stage.ts";
 
 /** Holds back the first `size` bytes, or all if there are fewer, until `choose` has seen them and named a stage. */
@@ -13,13 +13,13 @@ export function afterHead(size: number, choose: (head: Buffer) => Stage): Stage 
     return chosen;
   };
   return {
-    push: (at: Address, length: number): void => {
+    push: (at, length) => {
       const piece = chosen ? 0 : Math.min(length, size - held);
       copyMemory(head + held, at, piece);
       held += piece;
       if (!chosen && held === size) release();
       if (length > piece) chosen?.push(at + piece, length - piece);
     },
-    drain: (): void => (chosen ?? release()).drain(),
+    drain: () => (chosen ?? release()).drain(),
   };
 }

@@ -1,5 +1,5 @@
-import type { Emit } from "../memory.ts";
-import type { Watch } from "../tally.ts";
+import type { Emit } from "../base/memory.ts";
+import type { Reporter } from "../tally.ts";
 
 /** Bytes in, bytes out. A stage may change the bytes that it is given in place. */
 export interface Stage {
@@ -7,14 +7,14 @@ export interface Stage {
   /** The input has ended: put out what is held, and check that nothing is missing. */
   drain(): void;
   /**
-   * How much input it took to make the first `output` bytes, for winding the counts back after a failed write.
-   * Absent where that has no answer.
+   * After a failed write: puts the stage's own counts back to where it had made `output` bytes, and gives how much
+   * input those took. Absent where that has no answer.
    */
-  inputFor?(output: number): number;
+  rewindTo?(output: number): number;
 }
 
 export interface StageContext {
   /** The input, for messages. */
   readonly name: string;
-  readonly watch: Watch;
+  readonly reporter: Reporter;
 }

@@ -1,0 +1,125 @@
+/** Reads the text files beside a copy, however an editor or another system has saved them. */
+import { textOf } from "../../ffi/bytes.ts";
+import { EINTR, EISDIR, O_RDONLY, S_IFDIR } from "../../ffi/constants.ts";
+import { fstat, open } from "../../ffi/files.ts";
+import { close, read } from "../../ffi/io.ts";
+import { addressOf } from "../../ffi/memory.ts";
+import { callFailure, dataFailure, type Failure } from "../failure.ts";
+import { humanSize, KiB, MiB } from "./units.ts";
+
+const PIECE: number = 64 * KiB;
+/** Keeps a file that is not text from being gathered whole in search of a line end. */
+const LONGEST_LINE: number = MiB;
+const LF = 0x0a;
+const CR = 0x0d;
+
+export interface TextFile {
+  readonly fd: number;
+  readonly name: string;
+  /** The kind of file, as in "a block map". */
+  readonly what: string;
+  /** The most bytes that it may have. */
+  readonly limit: number;
+}
+
+/** Takes a line without its end, as a part of `bytes`. Lines are numbered from 1. */
+export type LineVisitor = (bytes: Buffer, start: number, end: number, number: number) => void;
+
+function tooLarge({ name, what, limit }: TextFile): Failure {
+  return dataFailure(name, `too large for ${what}: the limit is ${humanSize(limit)}`);
+}
+
+/** Short only at the end of the file, however a pipe deals it out. */
+function readPiece({ fd, name }: TextFile, piece: Buffer): Buffer {
+  let length = 0;
+  while (length < PIECE) {
+    const got = read(fd, addressOf(piece) + length, PIECE - length);
+    if (got === 0) break;
+    if (got > 0) length += got;
+    else if (got !== -EINTR) throw callFailure("read", name, got);
+  }
+  return piece.subarray(0, length);
+}
+
+/** UTF-16 is known by its byte-order mark, or by the zero byte in its first character. */
+function utf16Decoder([first = 1, second = 1]: Buffer): TextDecoder | undefined {
+  const little = (first === 0xff && second === 0xfe) || (first !== 0 && second === 0);
+  const big = (first === 0xfe && second === 0xff) || (first === 0 && second !== 0);
+  return little || big ? new TextDecoder(big ? "utf-16be" : "utf-16le") : undefined;
+}
+
+/** The file's bytes, with UTF-16 turned into UTF-8. Each piece lasts until the next. */
+function* piecesOf(file: TextFile): Generator<Buffer> {
+  const found = fstat(file.fd);
+  if (typeof found === "number") throw callFailure("stat", file.name, found);
+  if (found.type === S_IFDIR) throw callFailure("open", file.name, -EISDIR);
+  if (found.size > file.limit) throw tooLarge(file);
+  const buffer = Buffer.alloc(PIECE);
+  let decoder: TextDecoder | undefined;
+  for (let total = 0, more = true; more; ) {
+    const piece = readPiece(file, buffer);
+    if (total === 0) decoder = utf16Decoder(piece);
+    total += piece.length;
+    if (total > file.limit) throw tooLarge(file);
+    more = piece.length === PIECE;
+    yield decoder ? Buffer.from(decoder.decode(piece, { stream: more })) : piece;
+  }
+}
+
+/** Holds one line in memory at a time. A line ends in LF, CR, CR LF, or the CR CR LF of a double conversion. */
+export function eachLine(file: TextFile, visit: LineVisitor): void {
+  // UTF-8 takes up to half as much again as UTF-16.
+  const window = Buffer.alloc(LONGEST_LINE + 2 * PIECE);
+  let held = 0;
+  let number = 1;
+  const split = (stop: number): void => {
+    const bytes = window.subarray(0, held);
+    let start = 0;
+    for (let at = 0; at < stop; at++) {
+      const byte = bytes[at];
+      if (byte !== LF && byte !== CR) continue;
+      visit(bytes, start, at, number++);
+      if (byte === CR && bytes[at + 1] === LF) at += 1;
+      else if (byte === CR && bytes[at + 1] === CR && bytes[at + 2] === LF) at += 2;
+      start = at + 1;
+    }
+    window.copyWithin(0, start, held);
+    held -= start;
+  };
+  for (const piece of piecesOf(file)) {
+    held += piece.copy(window, held);
+    // The last two bytes wait for the next piece, which may hold the rest of a line end.
+    split(held - 2);
+    if (held > LONGEST_LINE)
+      throw dataFailure(file.name, `not ${file.what}: line ${number} is longer than ${humanSize(LONGEST_LINE)}`);
+  }
+  split(held);
+  if (held > 0) visit(window, 0, held, number);
+}
+
+/** Lends `use` a descriptor on `path`. */
+export function withOpenFile<Result>(path: string, use: (fd: number) => Result): Result {
+  let fd = -EINTR;
+  while (fd === -EINTR) fd = open(path, O_RDONLY);
+  if (fd < 0) throw callFailure("open", path, fd);
+  const result = use(fd);
+  const closed = close(fd);
+  if (closed < 0) throw callFailure("closeInput", path, closed);
+  return result;
+}
+
+/** The whole text, with `\n` line ends and no byte-order marks. */
+export function readText(path: string, what: string, limit: number): string {
+  const pieces = withOpenFile(path, (fd) =>
+    Array.from(piecesOf({ fd, name: path, what, limit }), (piece) => Buffer.from(piece)),
+  );
+  return textOf(Buffer.concat(pieces))
+    .replace(/\r\r?\n|\r/g, "\n")
+    .replace(/^\ufeff+/gm, "");
+}
+
+/** The start of a line, for a message about it. */
+export function excerpt(line: string): string {
+  const shown = line.trim();
+  return JSON.stringify(shown.length > 40 ? `${shown.slice(0, 40)}...` : shown);
+}

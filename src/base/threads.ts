@@ -1,0 +1,93 @@
+/** Starts threads, and finds out when one has died. `src/worker.ts` is what runs on them. */
+import { SIGURG } from "../../ffi/constants.ts";
+import { sleep, spareDescriptors } from "../../ffi/io.ts";
+import { hasRoomFor } from "../../ffi/memory.ts";
+import { interruptMainThread, threadExists, threadId } from "../../ffi/signals.ts";
+import { Failure, Status } from "../failure.ts";
+import { MiB, now } from "./units.ts";
+
+export interface Task {
+  readonly kind: string;
+}
+
+/** What a new thread is sent. */
+export interface ThreadStart<Details extends Task> {
+  readonly task: Details;
+  /** Its thread id, once it is up. */
+  readonly id: Int32Array;
+  /** Shared by all threads: the length of the message with which one has died, and its bytes. */
+  readonly death: SharedArrayBuffer;
+}
+
+/** A thread opens a few descriptors as it comes up, and fails without a word if it cannot. */
+const DESCRIPTORS_A_THREAD = 6;
+/** Its stack and heap, and those of the runtime's own threads. Bun aborts if it cannot have them. */
+const MEMORY_A_THREAD: number = 32 * MiB;
+const LONGEST_START_MS = 30_000;
+const LONGEST_MESSAGE = 256;
+const NUDGE_MS = 5;
+
+const threads: { id: Int32Array; startedAt: number }[] = [];
+let died: Int32Array<SharedArrayBuffer> | undefined;
+
+/** False where the system has no thread to give. */
+export function spawn<Details extends Task>(task: Details): boolean {
+  if (spareDescriptors() < DESCRIPTORS_A_THREAD * (threads.length + 1) || !hasRoomFor(MEMORY_A_THREAD))
+    return false;
+  died ??= new Int32Array(new SharedArrayBuffer(4 + LONGEST_MESSAGE), 0, 1);
+  const start: ThreadStart<Details> = { task, id: new Int32Array(new SharedArrayBuffer(4)), death: died.buffer };
+  try {
+    new Worker("./worker.ts").postMessage(start);
+  } catch {
+    return false;
+  }
+  threads.push({ id: start.id, startedAt: now() });
+  return true;
+}
+
+/** Runs on the new thread. If the work throws, the main thread is woken until it has ended the run. */
+export function runThread<Details extends Task>(
+  { task, id, death }: ThreadStart<Details>,
+  work: (task: Details) => void,
+): never {
+  Atomics.store(id, 0, threadId());
+  try {
+    work(task);
+  } catch (thrown) {
+    const text = thrown instanceof Error ? thrown.message : String(thrown);
+    Atomics.store(new Int32Array(death, 0, 1), 0, Buffer.from(death, 4).write(`${task.kind}: ${text}`));
+    for (;;) {
+      interruptMainThread(SIGURG);
+      sleep(NUDGE_MS);
+    }
+  }
+  // Bun unblocks every signal on a thread that goes back to its event loop, and one sent to dj would then kill it.
+  for (;;) sleep(-1);
+}
+
+/** Unwinds the main thread like `Interrupted`: what the dead thread had in hand is unknown, so nothing can go on. */
+class ThreadDied extends Error {}
+
+/** Cheap enough for every block. */
+export function throwIfThreadFailed(): void {
+  const length = died ? Atomics.load(died, 0) : 0;
+  if (died && length > 0) throw new ThreadDied(`a thread failed: ${Buffer.from(died.buffer, 4, length)}`);
+}
+
+/** For whoever waits on a thread. It also finds one that the kernel has killed, or that never came up. */
+export function requireThreadsAlive(): void {
+  throwIfThreadFailed();
+  for (const { id, startedAt } of threads) {
+    const tid = Atomics.load(id, 0);
+    if (tid !== 0 && !threadExists(tid)) throw new ThreadDied("a thread was killed");
+    if (tid === 0 && now() - startedAt > LONGEST_START_MS) throw new ThreadDied("a thread never started");
+  }
+}
+
+export function noThread(): Failure {
+  return new Failure(Status.system, "helper thread", "could not be started");
+}
+
+export function cores(): number {
+  return navigator.hardwareConcurrency;
+}

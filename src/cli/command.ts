@@ -1,0 +1,52 @@
+/** What a command is. It turns its words into an invocation, and nothing is opened before that has succeeded. */
+
+import type { ArgsDef } from "citty";
+import { SIGPIPE } from "../../ffi/constants.ts";
+import { restoreDefault } from "../../ffi/signals.ts";
+import { PLAIN_REPORT, type ReportOptions } from "../plan.ts";
+import { print, type Terminal } from "../report/terminal.ts";
+import type { Reporter } from "../tally.ts";
+import { type Arguments, readWords } from "./getopt.ts";
+import { helpText } from "./help.ts";
+import type { OptionTable } from "./options.ts";
+
+export interface Invocation {
+  readonly report: ReportOptions;
+  run(reporter: Reporter): void | Promise<void>;
+}
+
+export interface Command extends OptionTable {
+  parse(words: readonly string[], commands: Commands): Invocation;
+}
+
+export interface Commands {
+  /** The one that runs when no other is named. */
+  readonly main: Command;
+  readonly named: readonly Command[];
+}
+
+/** An invocation whose whole result goes to standard output. */
+export function printing(make: (terminal: Terminal) => string, report: ReportOptions = PLAIN_REPORT): Invocation {
+  return {
+    report,
+    run: () => {
+      restoreDefault(SIGPIPE);
+      print(make);
+    },
+  };
+}
+
+/** A command that reads its words against a table, and answers `--help` from it. */
+export function commandOf<Args extends ArgsDef>(
+  table: OptionTable<Args>,
+  invoke: (args: Arguments<Args>, commands: Commands) => Invocation,
+): Command {
+  const command: Command = {
+    ...table,
+    parse: (words, commands) => {
+      const args = readWords(table, words);
+      return args.has("help") ? printing(() => helpText(command, commands)) : invoke(args, commands);
+    },
+  };
+  return command;
+}

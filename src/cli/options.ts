@@ -1,0 +1,74 @@
+/** A command's one table: it drives the parser, the types, the help and the completions. */
+import { type ArgDef, type ArgsDef, defineCommand } from "citty";
+
+/** Two columns of the help. */
+export type Row = readonly [string, string];
+
+export interface OptionTable<Args extends ArgsDef = ArgsDef> {
+  readonly meta: { readonly name: string; readonly description: string };
+  /** A key of one letter is a short option with no long form. A positional whose hint ends in `...` repeats,
+   * and one in brackets may be left out. */
+  readonly args: Args;
+  /** Pairs of a command line and what it does. */
+  readonly examples: readonly Row[];
+  /** Lines that follow the options in the help. */
+  readonly notes?: readonly string[];
+  /** For operands that are not just names of files. */
+  readonly operands?: {
+    /** What the help lists in place of the positionals. */
+    readonly rows?: readonly Row[];
+    /** What a shell offers. */
+    readonly words: readonly string[] | "commands";
+    /** Those of the form NAME=FILE. */
+    readonly takeFiles?: readonly string[];
+  };
+}
+
+export function namesOf(tables: readonly OptionTable[]): string[] {
+  return tables.map(({ meta }) => meta.name);
+}
+
+export function defineTable<const Args extends ArgsDef>(table: OptionTable<Args>): OptionTable<Args> {
+  return {
+    ...table,
+    ...(defineCommand({ meta: table.meta, args: table.args }) as Pick<OptionTable<Args>, "meta" | "args">),
+  };
+}
+
+export interface Option {
+  readonly name: string;
+  readonly long: string | undefined;
+  readonly letters: readonly string[];
+  /** What its value is called; undefined if it takes none. */
+  readonly value: string | undefined;
+  readonly choices: readonly string[];
+  readonly description: string;
+}
+
+function optionOf([name, definition]: [string, ArgDef]): Option {
+  const aliases = "alias" in definition ? [definition.alias ?? []].flat() : [];
+  return {
+    name,
+    long: name.length > 1 ? name : undefined,
+    letters: name.length > 1 ? aliases : [name],
+    value: definition.type === "boolean" ? undefined : definition.valueHint,
+    choices: ("options" in definition && definition.options) || [],
+    description: definition.description ?? "",
+  };
+}
+
+export function optionsOf({ args }: OptionTable): Option[] {
+  return Object.entries(args)
+    .filter(([, { type }]) => type !== "positional")
+    .map(optionOf);
+}
+
+export function positionalsOf({ args }: OptionTable): Option[] {
+  return Object.entries(args)
+    .filter(([, { type }]) => type === "positional")
+    .map(optionOf);
+}
+
+export function spellingsOf({ letters, long }: Option): string[] {
+  return [...letters.map((letter) => `-${letter}`), ...(long ? [`--${long}`] : [])];
+}

@@ -1,0 +1,131 @@
+/** GNU ddrescue's mapfile format, plus one comment that says which source a map belongs to. */
+import { eachLine, excerpt } from "../../base/text.ts";
+import { KiB, MiB } from "../../base/units.ts";
+import { dataFailure, type Failure } from "../../failure.ts";
+import { type Block, LONGEST_BLOCK_LINE, parseBlockLine, putBlock } from "./block-line.ts";
+import { RescueMap, type State } from "./map.ts";
+
+const MAPFILE_LIMIT: number = 256 * MiB;
+
+/** A few rescued bytes, by which both the source and the image can be known again. */
+export interface Sample {
+  readonly start: number;
+  readonly length: number;
+  /** The first 16 hex digits of their SHA-256. */
+  readonly hash: string;
+}
+
+export interface Identity {
+  readonly size: number;
+  readonly samples: readonly Sample[];
+}
+
+export interface Mapfile {
+  /** Reaches to the end of the last block. Whatever lies before the first is untried. */
+  readonly map: RescueMap;
+  readonly identity: Identity | undefined;
+}
+
+/** The status line: where the rescue stands, in which phase (`+` when finished), and in which pass of it. */
+export interface StatusLine {
+  readonly position: number;
+  readonly phase: State;
+  readonly pass: number;
+}
+
+/** `%` is the sweeping phase of ddrescue 1.30; `F` and `G` are its fill and generate modes. */
+const STATUS_LINE = /^(0x[0-9a-f]+|0[0-7]*|[1-9][0-9]*) [-?%*/FG+]( \d+)?$/i;
+const PIECE: number = 128 * KiB;
+
+function parseIdentity(comment: string): Identity | undefined {
+  const [, size, list = ""] =
+    /^#\s*dj-source:\s+size=(\d+)(?:\s+samples=((?:\d+:\d+:[0-9a-f]{16},?)*))?(?:\s|$)/i.exec(comment) ?? [];
+  if (size === undefined) return undefined;
+  const samples = Array.from(list.matchAll(/(\d+):(\d+):(\w+)/g), ([, start, length, hash = ""]) => {
+    return { start: Number(start), length: Number(length), hash: hash.toLowerCase() };
+  });
+  return { size: Number(size), samples };
+}
+
+/** A line without its comment, and with one plain space between words. */
+function wordsOf(line: string): string {
+  return line
+    .replace(/(^|\s)#.*/s, "")
+    .trim()
+    .replace(/\s+/g, " ");
+}
+
+/** Reads the open file `name`. Undefined if there is nothing in it, which ddrescue too takes as no map yet. */
+export function readMapfile(fd: number, name: string): Mapfile | undefined {
+  const map = new RescueMap(Number.MAX_SAFE_INTEGER);
+  let identity: Identity | undefined;
+  let firstLine: { number: number; text: string } | undefined;
+  let hasStatus = false;
+  let reached: number | undefined;
+  const block: Block = { start: 0, end: 0, state: "?" };
+  const bad = (number: number, cause: string, text: string): Failure =>
+    dataFailure(name, `not a rescue map: line ${number} ${cause}: ${excerpt(text)}`);
+
+  /** This and the next give what is wrong with the line, if anything. */
+  const takeBlock = (): string | undefined => {
+    if (block.start !== (reached ?? block.start)) return "does not start where the block before it ends";
+    // ddrescue lets a source of unknown size run on, untried, to the largest offset.
+    if (!Number.isSafeInteger(block.end)) return block.state === "?" ? undefined : "reaches past 8 PiB";
+    map.mark(block, block.state);
+    reached = block.end;
+    return undefined;
+  };
+  const takeText = (text: string, number: number): string | undefined => {
+    if (text !== "") firstLine ??= { number, text };
+    if (/^#\s*dj-source:/i.test(text)) {
+      identity = parseIdentity(text);
+      return identity ? undefined : "is a damaged dj-source comment";
+    }
+    const words = wordsOf(text);
+    if (words === "") return undefined;
+    if (!hasStatus) {
+      hasStatus = true;
+      return STATUS_LINE.test(words) ? undefined : "should be the status line, 'position status pass'";
+    }
+    const bytes = Buffer.from(words);
+    return parseBlockLine(bytes, 0, bytes.length, block) ? takeBlock() : "should be 'position size status'";
+  };
+
+  eachLine({ fd, name, what: "a rescue map", limit: MAPFILE_LIMIT }, (bytes, start, end, number) => {
+    const plain = hasStatus && parseBlockLine(bytes, start, end, block);
+    const fault = plain ? takeBlock() : takeText(bytes.toString("utf8", start, end).trim(), number);
+    if (fault) throw bad(number, fault, bytes.toString("utf8", start, end));
+  });
+  if (!firstLine) return undefined;
+  if (!hasStatus) throw bad(firstLine.number, "starts a file that has no status line", firstLine.text);
+  map.resize(reached ?? 0);
+  return { map, identity };
+}
+
+/** In pieces, each of which lasts until the next, so that a large map is never all in memory as text. */
+export function* formatMapfile(
+  map: RescueMap,
+  samples: readonly Sample[],
+  statusLine: StatusLine,
+): Generator<Buffer> {
+  const list = samples.map(({ start, length, hash }) => `${start}:${length}:${hash}`);
+  const position = statusLine.position.toString(16).toUpperCase().padStart(8, "0");
+  const heading = [
+    "# Mapfile. Created by dj rescue",
+    `# dj-source: size=${map.size} samples=${list.join(",")}`,
+    "# current_pos  current_status  current_pass",
+    `0x${position}     ${statusLine.phase}               ${statusLine.pass}`,
+    "#      pos        size  status",
+  ];
+  yield Buffer.from(`${heading.join("\n")}\n`);
+  const piece = Buffer.alloc(PIECE);
+  for (let reached = 0; reached < map.size; ) {
+    let length = 0;
+    map.each({ start: reached, end: map.size }, (start, end, state) => {
+      length = putBlock(piece, length, start, end, state);
+      reached = end;
+      return length + LONGEST_BLOCK_LINE <= PIECE;
+    });
+    yield piece.subarray(0, length);
+  }
+}

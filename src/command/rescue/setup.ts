@@ -1,0 +1,121 @@
+/** Everything that is settled before a rescue writes anything. */
+import { EAGAIN, S_IFREG } from "../../../ffi/constants.ts";
+import { realpath, type Stat } from "../../../ffi/files.ts";
+import { lockExclusively } from "../../../ffi/io.ts";
+import { baseName, folderOf, linkTarget } from "../../base/paths.ts";
+import { minOffset } from "../../base/units.ts";
+import { requireMedium } from "../../device/guards.ts";
+import { claimOutput } from "../../device/in-use.ts";
+import { refuseNewFileAmongDevices, refuseOnFailingDisk } from "../../device/placement.ts";
+import { storageOf } from "../../device/storage.ts";
+import { forgetCache } from "../../endpoint/cache.ts";
+import { type OpenFile, sameFile, sectorSizeOf } from "../../endpoint/file.ts";
+import { lookAt, openStorage } from "../../endpoint/open.ts";
+import { volumeOf } from "../../endpoint/peek.ts";
+import { swapped } from "../../endpoint/replace.ts";
+import { callFailure, dataFailure, Failure, refusal, Status, usageFailure } from "../../failure.ts";
+import { namedFile } from "../../plan.ts";
+import type { Reporter } from "../../tally.ts";
+import type { Span } from "./map.ts";
+import { readMapfile } from "./mapfile.ts";
+import type { RescuePlan } from "./plan.ts";
+import { SectorReader } from "./reader.ts";
+import { type Start, startingPoint } from "./resume.ts";
+
+export interface Setup extends Start {
+  readonly reader: SectorReader;
+  readonly sector: number;
+  readonly domain: Span;
+  /** The map that was read. It stays open, so that no other file can take its inode number. */
+  readonly openedMap: OpenFile | undefined;
+  /** The image as it was found. */
+  readonly existing: OpenFile | undefined;
+  /** The image, if it is a disk. */
+  readonly disk: OpenFile | undefined;
+}
+
+/** The same for every spelling of a path, whether or not anything is there yet. */
+function canonical(path: string): string {
+  const target = linkTarget(path);
+  const folder = realpath(folderOf(target));
+  if (typeof folder === "number") throw callFailure("open", path, folder);
+  return `${folder}/${baseName(target)}`;
+}
+
+function refuseMixUps(plan: RescuePlan, source: OpenFile, image: Stat | undefined, map: Stat | undefined): void {
+  const clash = (path: string, role: string): Failure => new Failure(Status.refused, path, `is also the ${role}`);
+  if (
+    image &&
+    (sameFile(image, source.stat) || (image.type === S_IFREG && storageOf(image).id === storageOf(source.stat).id))
+  )
+    throw clash(plan.image, "source");
+  if (map && sameFile(map, source.stat)) throw clash(plan.map, "source");
+  if ((map && image && sameFile(map, image)) || canonical(plan.map) === canonical(plan.image))
+    throw clash(plan.map, "image");
+  if (map && map.type !== S_IFREG) throw dataFailure(plan.map, "not a rescue map: not a regular file");
+  if (plan.force) return;
+  if (!map) refuseNewFileAmongDevices(plan.map);
+  if (source.kind !== "disk") return;
+  for (const path of [plan.image, plan.map]) refuseOnFailingDisk(source.stat, path);
+}
+
+/** Opens for reading the very file that the guards have passed. */
+function openChecked(path: string, checked: Stat, reporter: Reporter): OpenFile {
+  const file = openStorage(namedFile(path), reporter);
+  if (!sameFile(file.stat, checked)) throw swapped(path);
+  return file;
+}
+
+function domainOf({ source, skip, length }: RescuePlan, size: bigint): Span {
+  if (size > Number.MAX_SAFE_INTEGER)
+    throw new Failure(Status.system, source, "larger than the 8 PiB that a rescue can map");
+  if (skip >= size) throw dataFailure(source, `has only ${size} bytes, so --skip is past its end`);
+  const end = minOffset(size, skip + (length ?? size));
+  return { start: Number(skip), end: Number(end) };
+}
+
+/** Two rescues into one image would each vouch for bytes that the other has overwritten. */
+export function lockImage(file: OpenFile, reporter: Reporter): OpenFile {
+  const result = file.kind === "file" ? lockExclusively(file.fd) : 0;
+  if (result === -EAGAIN) throw new Failure(Status.refused, file.name, "is locked by another rescue or program");
+  if (result < 0) {
+    const text = `could not be locked against a second rescue: ${callFailure("open", undefined, result).message}`;
+    reporter.notice({ kind: "text", subject: file.name, text });
+  }
+  return file;
+}
+
+export function setUpRescue(plan: RescuePlan, reporter: Reporter): Setup {
+  const source = openStorage({ ...namedFile(plan.source), trustsCache: !plan.direct }, reporter);
+  // --no-direct reads through the cache, but must not be given what was in it before.
+  if (source.kind === "disk" && !plan.direct) forgetCache(source);
+  const size = requireMedium(source, Status.system);
+  const domain = domainOf(plan, size);
+  const own = sectorSizeOf(source);
+  const sector = plan.sectorSize ?? own;
+  if (source.kind === "disk" && plan.direct && sector % own !== 0) {
+    throw usageFailure(
+      `--sector-size ${sector}`,
+      `not a multiple of the disk's own ${own}, which direct reads need`,
+    );
+  }
+  const imageSpec = namedFile(plan.image);
+  const [imageFound, mapFound] = [lookAt(imageSpec, -1), lookAt(namedFile(plan.map), -1)];
+  refuseMixUps(plan, source, imageFound, mapFound);
+  const openedMap = mapFound && openChecked(plan.map, mapFound, reporter);
+  const mapfile = openedMap && readMapfile(openedMap.fd, plan.map);
+
+  const disk = claimOutput(
+    imageSpec,
+    { force: plan.force, dryRun: plan.dryRun, reach: BigInt(domain.end) },
+    reporter,
+  );
+  const existing = imageFound && lockImage(openChecked(plan.image, imageFound, reporter), reporter);
+  const agree = disk ? existing && sameFile(disk.stat, existing.stat) : existing?.kind !== "disk";
+  if (!agree) throw swapped(plan.image);
+  const image = existing && { ...volumeOf(existing, reporter), isDisk: disk !== undefined };
+  const reader = new SectorReader(source, plan.direct, own, reporter);
+  const start = startingPoint({ plan, mapfile, image, source: volumeOf(reader.file, reporter), sector }, reporter);
+  if (start.occupied && !disk) throw refusal(plan.image, "is not empty, and no map says that it holds this rescue");
+  return { ...start, reader, sector, domain, openedMap, existing, disk };
+}

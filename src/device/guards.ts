@@ -1,0 +1,49 @@
+/** The guards that every output passes before a byte is written. `placement`, `overlap` and `in-use` hold each one. */
+import { S_IFBLK } from "../../ffi/constants.ts";
+import { stat } from "../../ffi/files.ts";
+import { STDOUT } from "../../ffi/io.ts";
+import { errorText } from "../../ffi/libc.ts";
+import { outputReach } from "../endpoint/extent.ts";
+import { kindOf, type OpenFile, sameFile } from "../endpoint/file.ts";
+import { lookAt, requireReadable } from "../endpoint/open.ts";
+import { Failure, Status, usageFailure } from "../failure.ts";
+import type { FileSpec, Plan } from "../plan.ts";
+import type { Signals } from "../tally.ts";
+import { claimOutput } from "./in-use.ts";
+import { refuseOvertaking } from "./overlap.ts";
+
+/** For each output: the file if it is open already, as a disk is. */
+export type Claims = readonly (OpenFile | undefined)[];
+
+/** Not even `--force` makes a disk out of anything else. */
+function requireBlockDevice({ path = "" }: FileSpec): void {
+  const found = stat(path);
+  if (typeof found !== "number" && found.type === S_IFBLK) return;
+  const cause = typeof found === "number" ? `: ${errorText(-found)}` : "";
+  throw new Failure(Status.refused, path, `not a block device${cause}`, {
+    advice: ["'dj devices' lists the disks."],
+  });
+}
+
+/** An unplugged card and an unattached loop device both have no size. */
+export function requireMedium({ name, size }: OpenFile, status: number): bigint {
+  if (!size) throw new Failure(status, name, "is empty, or has no medium in it");
+  return size;
+}
+
+export function guardOutputs(plan: Plan, input: OpenFile, signals: Signals): Claims {
+  if (plan.writing.disksOnly) plan.outputs.forEach(requireBlockDevice);
+  if (plan.guards === "none") return [];
+  const force = plan.guards === "forced";
+  const found = plan.outputs.map((spec) => lookAt(spec, STDOUT));
+  for (const [index, spec] of plan.outputs.entries()) {
+    const there = found[index];
+    if (!there) continue;
+    const repeated = found.slice(0, index).some((other) => other !== undefined && sameFile(other, there));
+    if (repeated && kindOf(there) === "disk") throw usageFailure(spec.name, "the same device is named twice");
+    if (plan.checks.verify) requireReadable(spec.name, kindOf(there));
+    if (!force) refuseOvertaking(plan, input, spec, there);
+  }
+  const reach = plan.writing.seek + (outputReach(plan, input) ?? 0n);
+  return plan.outputs.map((spec) => claimOutput(spec, { force, dryRun: plan.dryRun, reach }, signals));
+}

@@ -1,0 +1,112 @@
+/** The guards that every output, and the source of a backup, passes before any is opened for good. */
+import { EACCES, EBUSY, ENOENT, EPERM, EROFS, O_EXCL, O_RDONLY, O_WRONLY, S_IFBLK } from "../../ffi/constants.ts";
+import type { Stat } from "../../ffi/files.ts";
+import { close, STDOUT } from "../../ffi/io.ts";
+import { isReadOnly } from "../../ffi/ioctl.ts";
+import { escaped } from "../base/quote.ts";
+import { exactSize } from "../base/units.ts";
+import { type OpenFile, offsetOf, probe } from "../endpoint/file.ts";
+import { lookAt, openFailure, tryOpen } from "../endpoint/open.ts";
+import { callFailure, Failure, refusal, Status } from "../failure.ts";
+import { type FileSpec, namedFile } from "../plan.ts";
+import type { Signals } from "../tally.ts";
+import { refuseNewFileAmongDevices } from "./placement.ts";
+import { storageOf } from "./storage.ts";
+import { type BlockNode, diskOf, nodeNumbered } from "./sysfs.ts";
+import { describeUses, readStack, topmostOf, type Use, usesOf } from "./usage.ts";
+
+export interface Claim {
+  readonly force: boolean;
+  readonly dryRun: boolean;
+  /** The offset that writing is known to reach. */
+  readonly reach: bigint;
+}
+
+const UNSEEN_USE = "in use by another program, or mounted where dj cannot see";
+const MOST_USES_NAMED = 3;
+
+/** Mount points and the names of volumes are a stranger's text, so they are escaped wherever the message goes. */
+function refuseUses(name: string, uses: readonly Use[], cause: string): void {
+  const said = describeUses(uses);
+  if (said.length === 0) return;
+  const more = said.length > MOST_USES_NAMED ? [`and ${said.length - MOST_USES_NAMED} more`] : [];
+  throw refusal(name, `${cause}: ${escaped([...said.slice(0, MOST_USES_NAMED), ...more].join("; "))}`);
+}
+
+/** Holds a device that shares bytes with `name`. O_EXCL meets every user that the kernel's lists leave out. */
+function holdRelative(name: string, { path, number }: BlockNode, signals: Signals): OpenFile {
+  const file = tryOpen(namedFile(path), O_RDONLY | O_EXCL, signals);
+  if (typeof file === "object" && file.stat.device === number) return file;
+  if (file === -EBUSY) throw refusal(name, `${path} is ${UNSEEN_USE}`);
+  const cause = typeof file === "number" ? callFailure("open", path, file).message : "that is another device here";
+  throw refusal(name, `cannot tell whether ${path} is in use: ${cause}`);
+}
+
+/** Holds a disk that is open already, since a descriptor cannot be made exclusive afterwards. */
+function holdOpenDisk({ name, fd, path, stat }: OpenFile, signals: Signals): void {
+  const again = (by: string): OpenFile | number =>
+    tryOpen({ name, path: by, flags: [] }, O_RDONLY | O_EXCL, signals);
+  let held = again(`/proc/self/fd/${fd}`);
+  const named = held === -ENOENT ? (path ?? nodeNumbered(stat.device)?.path) : undefined;
+  if (named !== undefined) held = again(named);
+  if (held === -EBUSY) throw refusal(name, UNSEEN_USE);
+  // Whoever handed the descriptor down may have had rights, or a /dev, that dj lacks.
+  if (typeof held === "number" && ![EACCES, EPERM, ENOENT].includes(-held)) throw callFailure("open", name, held);
+}
+
+/** What nobody uses is held until dj exits, so that it cannot be mounted half way through. */
+export function claimSource(source: OpenFile, signals: Signals): void {
+  const [storage, stack] = [storageOf(source.stat), readStack()];
+  const writers = usesOf(storage, stack).filter(({ writable }) => writable);
+  refuseUses(source.name, writers, "may change while it is read, as it is in use read-write");
+  if (source.kind === "disk" && storage.layers.length === 0) holdOpenDisk(source, signals);
+  for (const node of topmostOf(storage, stack)) {
+    if (node.number === source.stat.device) holdOpenDisk(source, signals);
+    else holdRelative(source.name, node, signals);
+  }
+}
+
+function refuseBusyOutput(name: string, found: Stat, signals: Signals): void {
+  const [storage, stack] = [storageOf(found), readStack()];
+  refuseUses(name, usesOf(storage, stack), "in use");
+  // The output's own O_EXCL answers for its disk, but does not pass through a loop device. The others are let go
+  // again, since the next output may be another part of one of them.
+  const [own] = storage.layers.map(diskOf);
+  for (const node of topmostOf(storage, stack)) {
+    if (diskOf(node).number === own?.number) continue;
+    const closed = close(holdRelative(name, node, signals).fd);
+    if (closed < 0) throw callFailure("closeInput", node.path, closed);
+  }
+}
+
+function readOnly(spec: FileSpec): Failure {
+  return new Failure(Status.refused, spec.name, "the device is read-only");
+}
+
+/** While a disk is held with O_EXCL, nobody can mount it, swap on it or stack a device on it. */
+function openExclusively(spec: FileSpec, { force, dryRun }: Claim, signals: Signals): OpenFile {
+  const access = dryRun ? O_RDONLY : O_WRONLY;
+  let file = tryOpen(spec, access | O_EXCL, signals);
+  if (file === -EBUSY && !force) throw refusal(spec.name, UNSEEN_USE);
+  if (file === -EBUSY) file = tryOpen(spec, access, signals);
+  if (file === -EROFS) throw readOnly(spec);
+  if (typeof file === "number") throw openFailure(spec, file);
+  return file;
+}
+
+/** Gives the open file if the output is a disk, which then stays open until the run ends. */
+export function claimOutput(spec: FileSpec, claim: Claim, signals: Signals): OpenFile | undefined {
+  const found = lookAt(spec, STDOUT);
+  if (!found && spec.path !== undefined && !claim.force) refuseNewFileAmongDevices(spec.path);
+  if (found?.type !== S_IFBLK) return undefined;
+  signals.mayBlock();
+  if (!claim.force) refuseBusyOutput(spec.name, found, signals);
+  const file = spec.path === undefined ? probe(spec, STDOUT, false) : openExclusively(spec, claim, signals);
+  if (spec.path === undefined && !claim.force) holdOpenDisk(file, signals);
+  if (isReadOnly(file.fd)) throw readOnly(spec);
+  const reach = offsetOf(file.fd) + claim.reach;
+  if (file.size !== undefined && reach > file.size && !claim.force) {
+    throw refusal(spec.name, `too small: it holds ${exactSize(file.size)}, and ${exactSize(reach)} would not fit`);
+  }
+  return file;
+}

@@ -1,0 +1,135 @@
+/** A whole copy, from an open input to closed outputs. */
+import type { Emit } from "../base/memory.ts";
+import type { Claims } from "../device/guards.ts";
+import { bytesToRead, bytesToWrite } from "../endpoint/extent.ts";
+import type { OpenFile } from "../endpoint/file.ts";
+import { Input } from "../endpoint/input.ts";
+import { Output, outputOptions } from "../endpoint/output.ts";
+import { skipInput } from "../endpoint/position.ts";
+import { SparseOutput } from "../endpoint/sparse-output.ts";
+import { dataFailure, failureOf, Interrupted, Status } from "../failure.ts";
+import { type Digest, limitBytes, type Plan } from "../plan.ts";
+import { chain } from "../stage/chain.ts";
+import { requireLibraries } from "../stage/codec/index.ts";
+import { passThrough } from "../stage/convert.ts";
+import { checkDigest } from "../stage/digest.ts";
+import { selector } from "../stage/selection.ts";
+import { attempt, type OutputResult, type Reporter, type Result, type Signals } from "../tally.ts";
+import { StreamDigests } from "./digests.ts";
+import { FAST_PATHS } from "./fast/index.ts";
+import { type FastPaths, NO_FAST_PATHS } from "./fast-paths.ts";
+import { finishCopy } from "./finish.ts";
+import { type Copy, copyBlocks, passUnfinishedBlock } from "./loop.ts";
+import { allocateBuffers, openFiles } from "./open.ts";
+import { OutputRecords } from "./records.ts";
+
+function newOutput(plan: Plan, input: OpenFile, file: OpenFile, fast: FastPaths, signals: Signals): Output {
+  if (plan.writing.holes !== "none") return new SparseOutput(file, plan, signals);
+  return fast.output(plan, input, file, signals) ?? new Output(file, outputOptions(plan, file), signals);
+}
+
+function readAll(copy: Copy, fast: FastPaths, unwanted: () => number): void {
+  const { plan, input, reporter } = copy;
+  const anyLeft = skipInput(input, plan, copy.buffer, reporter);
+  copy.records.seek();
+  if (anyLeft) {
+    const bulk = fast.reader(copy, unwanted);
+    copyBlocks(copy, bulk.next);
+    bulk.finish();
+  }
+  const wanted = limitBytes(plan.reading) ?? 0n;
+  if (plan.reading.mustReachLimit && reporter.tally.bytesIn < wanted) {
+    throw dataFailure(input.file.name, `ended after ${reporter.tally.bytesIn} of ${wanted} bytes`);
+  }
+}
+
+/** Copies, and writes out whatever is held. True if the stream was whole. */
+function copyStream(copy: Copy, fast: FastPaths, unwanted: () => number): boolean {
+  const { stages, records, reporter } = copy;
+  const early = failureOf(() => readAll(copy, fast, unwanted));
+  if (early) reporter.fail(early);
+  if (records.broken) stages.rewindTo?.(records.takenAtFailure());
+  const late = failureOf(() => {
+    if (records.broken || (early && early.status !== Status.io)) return;
+    passUnfinishedBlock(copy);
+    stages.drain();
+    records.pad();
+  });
+  // That the data is incomplete is no news after a failed read.
+  if (late && !(early && late.status === Status.data)) reporter.fail(late);
+  const flushed = attempt(reporter, () => records.flush());
+  for (const output of records.outputs) {
+    if (output.ok) output.ok = attempt(reporter, () => output.settle());
+    else attempt(reporter, () => output.abandon());
+  }
+  records.closeStretch();
+  return !early && !late && flushed;
+}
+
+/** After a signal: writes what is held if that can be done at once, and makes the tally exact. */
+function stopForSignal(copy: Copy): void {
+  const { plan, records, reporter } = copy;
+  try {
+    if (plan.writing.flushesOnSignal) {
+      reporter.allowLastWrites();
+      attempt(reporter, () => {
+        if (plan.stages.length === 0) passUnfinishedBlock(copy);
+        records.flush();
+      });
+    }
+  } catch (thrown) {
+    if (!(thrown instanceof Interrupted)) throw thrown;
+  }
+  for (const output of records.outputs) attempt(reporter, () => output.abandon());
+  records.closeStretch();
+}
+
+/**
+ * Opens the outputs that the guards have not `claimed` already, and copies. From the first byte on, failures go to
+ * the reporter as they happen, and only `Interrupted` is thrown.
+ */
+export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter: Reporter): Result {
+  const fast = plan.perBlock ? NO_FAST_PATHS : FAST_PATHS;
+  const { buffer, hold } = allocateBuffers(plan, opened, fast.bufferSize(plan, opened));
+  requireLibraries(plan.stages);
+  const files = openFiles(plan, opened, claimed, reporter);
+  const { name } = files.input;
+
+  const outputs = files.outputs.map((file) => newOutput(plan, files.input, file, fast, reporter));
+  const records = new OutputRecords(outputs, plan, hold, fast, reporter);
+  const digests = new StreamDigests(plan.checks, reporter);
+  const write: Emit = (at, length) => {
+    records.write(at, length);
+    digests.update(at, length);
+  };
+  const selecting = plan.selection && selector(plan.selection, name, write, (gap) => records.skip(gap));
+  const stages = chain(plan.stages, selecting ?? passThrough(write), { name, reporter });
+  const input = new Input(files.input, plan, reporter);
+  const copy: Copy = { plan, input, buffer, stages, records, reporter, filled: 0 };
+
+  const total = (records.measuresProgress ? bytesToWrite : bytesToRead)(plan, files.input);
+  reporter.enter("copy", Number(total ?? -1));
+  let whole = false;
+  let found: Digest[] = [];
+  try {
+    whole = copyStream(copy, fast, () => selecting?.unwanted() ?? 0);
+    if (whole) found = digests.finish();
+    const { expect } = plan.checks;
+    if (whole && expect) whole = attempt(reporter, () => checkDigest(name, expect, found));
+  } catch (thrown) {
+    if (thrown instanceof Interrupted) stopForSignal(copy);
+    throw thrown;
+  }
+  const inputMayHoldMore = input.mayHoldMore(0);
+  finishCopy(copy, files.readers, digests.pages, whole);
+  return {
+    outputs: outputs.map((output) => resultOf(output, whole)),
+    digests: found.slice(0, plan.checks.hashes.length),
+    inputMayHoldMore,
+  };
+}
+
+function resultOf(output: Output, whole: boolean): OutputResult {
+  const { file, nulsSent, ok, verified } = output;
+  return { name: file.name, path: file.path, bytes: nulsSent + output.written(), ok: ok && whole, verified };
+}

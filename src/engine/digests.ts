@@ -1,0 +1,36 @@
+/** Everything that must see the stream as it is written: digests, and the hashes for reading it back. */
+import type { Address } from "../../ffi/memory.ts";
+import { inPieces } from "../base/memory.ts";
+import type { Algorithm, Checks, Digest } from "../plan.ts";
+import { Digester, WindowDigester } from "../stage/digest.ts";
+import { PageHashes } from "../stage/page-hashes.ts";
+import type { Reporter } from "../tally.ts";
+
+export class StreamDigests {
+  readonly pages: PageHashes | undefined;
+  private readonly digester: Digester | undefined;
+  private readonly windows: WindowDigester | undefined;
+
+  constructor({ hashes, expect, window, verify }: Checks, reporter: Reporter) {
+    const extra: Algorithm[] = expect && !hashes.includes(expect.algorithm) ? [expect.algorithm] : [];
+    const algorithms = [...hashes, ...extra];
+    this.digester = algorithms.length > 0 ? new Digester(algorithms, reporter) : undefined;
+    this.windows = window === undefined ? undefined : new WindowDigester(hashes, window, reporter);
+    this.pages = verify ? new PageHashes() : undefined;
+  }
+
+  update(at: Address, length: number): void {
+    if (!this.digester && !this.pages) return;
+    inPieces(at, length, (piece, size) => {
+      this.digester?.update(piece, size);
+      this.windows?.update(piece, size);
+      this.pages?.update(piece, size);
+    });
+  }
+
+  finish(): Digest[] {
+    this.windows?.finish();
+    this.pages?.finish();
+    return this.digester?.finish() ?? [];
+  }
+}

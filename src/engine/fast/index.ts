@@ -1,0 +1,33 @@
+/** The only way into this folder. Without it dj would be slow, and just as right. */
+import type { OpenFile } from "../../endpoint/file.ts";
+import type { Output } from "../../endpoint/output.ts";
+import type { Plan } from "../../plan.ts";
+import type { Signals } from "../../tally.ts";
+import type { FastPaths } from "../fast-paths.ts";
+import { bulkReader, chunkSize } from "./read-blocks.ts";
+import { reservingOutput } from "./reserve.ts";
+import { serveSecondThread, type TwoThreadTask } from "./two-threads.ts";
+import { serveWriteBehind, WriteBehindOutput, type WriteBehindTask } from "./write-behind.ts";
+import { bulkWriter, takesAnySize } from "./write-records.ts";
+
+function fasterOutput(plan: Plan, input: OpenFile, file: OpenFile, signals: Signals): Output | undefined {
+  const { holes, writeBehind } = plan.writing;
+  if (holes !== "none") return undefined;
+  return writeBehind ? new WriteBehindOutput(file, plan, signals) : reservingOutput(plan, input, file, signals);
+}
+
+export const FAST_PATHS: FastPaths = {
+  bufferSize: chunkSize,
+  reader: bulkReader,
+  mergesRecords: takesAnySize,
+  writer: bulkWriter,
+  output: fasterOutput,
+};
+
+export type FastTask = TwoThreadTask | WriteBehindTask;
+
+/** Runs on a thread that a fast path has started. */
+export function serveFastTask(task: FastTask): void {
+  if (task.kind === "twoThreads") serveSecondThread(task);
+  else serveWriteBehind(task);
+}

@@ -1,0 +1,148 @@
+/**
+ * Reads many blocks at once. Each way moves only whole blocks that the plain loop would have read just the same, and
+ * leaves anything irregular (a short read, an error, the tail) for that loop to meet.
+ */
+import { bytesWaiting } from "../../../ffi/ioctl.ts";
+import { type Address, copyMemory } from "../../../ffi/memory.ts";
+import { ZEROS } from "../../base/memory.ts";
+import { GiB, KiB, MiB, roundDown } from "../../base/units.ts";
+import { isEndless, isStorage, type OpenFile, sameFile } from "../../endpoint/file.ts";
+import type { Output } from "../../endpoint/output.ts";
+import { Interrupted } from "../../failure.ts";
+import type { Plan } from "../../plan.ts";
+import { type BulkReader, NO_FAST_PATHS } from "../fast-paths.ts";
+import { blocksLeft, type Copy, countWholeBlocks, passWholeBlocks } from "../loop.ts";
+import { sliceOf } from "../rate.ts";
+import { holeFinder } from "./holes.ts";
+import { takeShortcut } from "./shortcuts.ts";
+import { widenPipe } from "./write-records.ts";
+
+/** Small enough to stay in a core's cache between the read and the write. */
+const CHUNK: number = 256 * KiB;
+/** Direct I/O has no read-ahead, so only large calls keep a disk busy. */
+const DIRECT_CHUNK: number = 4 * MiB;
+/** Zeros that take work to put out go in steps of this much, between which signals are answered. */
+const ZERO_STEP: number = 16 * MiB;
+
+export function chunkSize({ reading, writing }: Plan, input: OpenFile): number {
+  const direct = reading.direct || input.alignment > 0;
+  const chunk = Math.min(direct ? DIRECT_CHUNK : CHUNK, writing.rate === undefined ? GiB : sliceOf(writing.rate));
+  return roundDown(chunk, reading.block) || reading.block;
+}
+
+/** True when nothing has to see the bytes that are written. */
+function isUnchecked({ checks, selection }: Plan): boolean {
+  return checks.hashes.length === 0 && !checks.expect && !checks.verify && !selection;
+}
+
+function allowsShortcut({ plan, input }: Copy): boolean {
+  const { holes, rate, direct, reflink } = plan.writing;
+  const cached = isStorage(input.file.kind) && input.file.alignment === 0 && !direct;
+  const worthIt = input.remaining() > CHUNK || reflink;
+  return cached && worthIt && isUnchecked(plan) && holes === "none" && rate === undefined;
+}
+
+/** Passes blocks on. If a write fails, it takes back those that the plain loop would not have reached. */
+function passOrRewind(copy: Copy, at: Address, blocks: number): void {
+  try {
+    passWholeBlocks(copy, at, blocks);
+  } catch (thrown) {
+    const { plan, input, stages, records, reporter } = copy;
+    // A signal has no place in the plain loop, so a stream's count stays at what was really taken from it.
+    const keepsCount = thrown instanceof Interrupted && !isStorage(input.file.kind);
+    if (!records.broken || !stages.rewindTo || keepsCount) throw thrown;
+    const { block, pad } = plan.reading;
+    const { bytesIn, wholeIn, partialIn } = reporter.tally;
+    const passed = pad === undefined ? bytesIn : (wholeIn + partialIn) * block;
+    const needed = stages.rewindTo(records.takenAtFailure());
+    const surplus = Math.min(blocks - 1, Math.floor((passed - needed) / block));
+    if (surplus > 0) {
+      countWholeBlocks(copy, -surplus);
+      input.moveTo(input.taken - surplus * block);
+    }
+    throw thrown;
+  }
+}
+
+/** Gives a step that passes over input which need not be read: holes, and what `unwanted` says nobody will use. */
+function holeSkipper(copy: Copy, unwanted: () => number): () => boolean {
+  const { plan, input, records } = copy;
+  const { block } = plan.reading;
+  const punches = plan.writing.holes === "punch";
+  if (!(punches || plan.selection) || plan.stages.length > 0 || input.file.kind === "pipe") return () => false;
+  const findHole = punches ? holeFinder(input) : () => 0;
+  const free = isUnchecked(plan) && records.outputs.every((output) => output.keepsHoles());
+  const step = Math.max(block, free ? 64 * GiB : ZERO_STEP);
+  return () => {
+    const known = isStorage(input.file.kind) ? input.remaining() : Number.POSITIVE_INFINITY;
+    const length = Math.min(known, unwanted() || Math.min(findHole(), step));
+    const blocks = Math.min(Math.floor(length / block), blocksLeft(copy));
+    if (blocks <= 0) return false;
+    input.moveTo(input.taken + blocks * block);
+    passOrRewind(copy, ZEROS, blocks);
+    return true;
+  };
+}
+
+/** Reads many blocks in one call. */
+function chunkReader(copy: Copy): BulkReader {
+  const { plan, input, buffer } = copy;
+  const { block, fill } = plan.reading;
+  const { fd, kind } = input.file;
+  let plainUntil = 0;
+  let narrowPipe = kind === "pipe" && (fill || block <= 64 * KiB);
+  let readError = 0;
+
+  // Without `fill`, only blocks that a pipe already holds are sure to be whole.
+  const certain = (): number =>
+    isStorage(kind) ? input.remaining() : kind === "pipe" && !fill ? bytesWaiting(fd) : buffer.length;
+
+  const next = (): boolean => {
+    if (narrowPipe && input.taken >= MiB) {
+      narrowPipe = false;
+      widenPipe(fd);
+    }
+    if (input.taken < plainUntil || input.shortRead > 0 || buffer.length === block) return false;
+    const length = Math.min(roundDown(Math.min(certain(), buffer.length), block), blocksLeft(copy) * block);
+    if (length <= block) return false;
+    const start = input.taken;
+    const got = input.readOnce(buffer.at + copy.filled, length - copy.filled);
+    if (got < 0) readError = got;
+    const held = copy.filled + Math.max(0, got);
+    const whole = roundDown(held, block);
+    if (got <= 0 || (held < length && kind !== "pipe")) plainUntil = start + length;
+    if (held > whole && kind !== "pipe") input.moveTo(start + whole);
+    copy.filled = 0;
+    if (whole > 0) passOrRewind(copy, buffer.at, whole / block);
+    if (held > whole && kind === "pipe") {
+      copyMemory(buffer.at, buffer.at + whole, held - whole);
+      copy.filled = held - whole;
+    }
+    return true;
+  };
+
+  // The plain loop has since read the same bytes without an error, and the user should know of the first try.
+  const finish = (): void => {
+    if (readError < 0) input.noteRecovery(readError);
+  };
+  return { next, finish };
+}
+
+/** Takes any shortcut at once, and gives what the plain loop tries before each block from there on. */
+export function bulkReader(copy: Copy, unwanted: () => number): BulkReader {
+  const { plan, input, records } = copy;
+  const { kind, stat } = input.file;
+  const onItself = records.outputs.filter(({ file }) => sameFile(file.stat, stat));
+  // Within one file, reading early changes nothing as long as the writes stay behind the reads.
+  const staysBehind = ({ origin }: Output): boolean =>
+    origin <= input.origin && plan.stages.length === 0 && plan.writing.stride === 1;
+  // What is taken from a pipe cannot be put back, so it is not taken early for outputs that gain nothing by that.
+  const drains = kind === "pipe" && records.outputs.some(({ file }) => file.kind !== "other");
+  const eligible = isStorage(kind) || isEndless(kind) || drains;
+  if (plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
+    return NO_FAST_PATHS.reader(copy, unwanted);
+  if (onItself.length === 0 && allowsShortcut(copy)) takeShortcut(copy);
+  const skipHole = holeSkipper(copy, unwanted);
+  const chunks = chunkReader(copy);
+  return { ...chunks, next: () => skipHole() || chunks.next() };
+}

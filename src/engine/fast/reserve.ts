@@ -1,0 +1,51 @@
+/** ext4 writes faster into blocks that were reserved ahead. Only SIGKILL leaves a reservation behind. */
+import { EXT4_SUPER_MAGIC, FALLOC_FL_KEEP_SIZE } from "../../../ffi/constants.ts";
+import { fallocate } from "../../../ffi/io.ts";
+import { MiB } from "../../base/units.ts";
+import { bytesToWrite } from "../../endpoint/extent.ts";
+import { type OpenFile, sizeNow } from "../../endpoint/file.ts";
+import { setLength } from "../../endpoint/finish.ts";
+import { PROMPT_CALL } from "../../endpoint/input.ts";
+import { Output, outputOptions } from "../../endpoint/output.ts";
+import { changesLength, type Plan } from "../../plan.ts";
+import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+
+const STEP: number = 32 * MiB;
+
+class ReservingOutput extends Output {
+  private reserved = 0;
+
+  constructor(
+    file: OpenFile,
+    plan: Plan,
+    /** How many bytes are certain to come. */
+    private readonly expected: number,
+    signals: Signals,
+  ) {
+    super(file, outputOptions(plan, file), signals);
+  }
+
+  override credit(length: number): void {
+    super.credit(length);
+    const from = Math.max(this.reserved, this.offset);
+    if (this.offset + PROMPT_CALL <= this.reserved || from >= this.expected) return;
+    this.reserved = Math.min(from + STEP, this.expected);
+    // A refusal needs no answer: the write itself will find out whether there is room.
+    fallocate(this.file.fd, FALLOC_FL_KEEP_SIZE, this.origin + BigInt(from), BigInt(this.reserved - from));
+  }
+
+  /** Gives back what a copy that fell short had reserved. Cutting a file at its own length does that. */
+  override abandon(): void {
+    if (this.reserved <= this.offset) return;
+    if (sizeNow(this.file) === this.position()) setLength(this.file, this.position(), NEVER_INTERRUPTED);
+  }
+}
+
+/** Only an empty file gets a reservation: others may be writing to any other. */
+export function reservingOutput(plan: Plan, input: OpenFile, file: OpenFile, signals: Signals): Output | undefined {
+  const { stride, rate } = plan.writing;
+  const dense = stride === 1 && !rate && plan.outputs.length === 1 && input.kind !== "pipe" && !changesLength(plan);
+  if (!dense || file.fileSystem !== EXT4_SUPER_MAGIC || file.size !== 0n) return undefined;
+  const expected = Number(bytesToWrite(plan, input) ?? 0n);
+  return expected < STEP ? undefined : new ReservingOutput(file, plan, expected, signals);
+}

@@ -1,0 +1,129 @@
+/**
+ * Ways to move the long, regular body of a file or disk past the plain loop: shared extents, pages lent to a
+ * pipe, two threads, and the kernel's own loop. Each stops at the first refusal or error, and leaves that for the loop.
+ */
+import { EXT4_SUPER_MAGIC, POLLOUT, TMPFS_MAGIC } from "../../../ffi/constants.ts";
+import { copyFileRange, getPipeSize, sendfile, splice } from "../../../ffi/io.ts";
+import { cores } from "../../base/threads.ts";
+import { MiB, PAGE, roundDown } from "../../base/units.ts";
+import { canHang, isLostWrite, waitOut } from "../../endpoint/file.ts";
+import { PROMPT_CALL } from "../../endpoint/input.ts";
+import type { Output } from "../../endpoint/output.ts";
+import { convertsInPlace } from "../../stage/convert.ts";
+import { blocksLeft, type Copy, countWholeBlocks } from "../loop.ts";
+import { periodOf } from "../records.ts";
+import { MOST_FOR_TWO_THREADS, type Shortcut, startTwoThreads } from "./two-threads.ts";
+import { takesAnySize, WIDE_PIPE, widenPipe } from "./write-records.ts";
+
+const STEP: number = 64 * MiB;
+/** Below this, a thread costs more than it saves. */
+const WORTH_A_THREAD: number = 16 * MiB;
+
+/** Starts a shortcut for up to `length` bytes, if it suits the input and the output. */
+type StartShortcut = (copy: Copy, output: Output, length: number) => Shortcut | undefined;
+
+/** Repeats a kernel call, which is given how much has been moved, until it moves nothing. */
+function inKernel({ reporter }: Copy, output: Output, call: (moved: number) => number): Shortcut {
+  let moved = 0;
+  return {
+    step: () => {
+      const result = call(moved);
+      moved += Math.max(0, result);
+      if (isLostWrite(result) && canHang(output.file)) output.deferredError = result;
+      return result > 0 || waitOut(result, output.file.fd, POLLOUT, true, reporter);
+    },
+    moved: () => moved,
+    stop: () => undefined,
+  };
+}
+
+function isFileToFile({ input, plan }: Copy, output: Output): boolean {
+  return input.file.kind === "file" && output.file.kind === "file" && plan.stages.length === 0;
+}
+
+/** This call may share extents or leave the copy to a server. Then no byte is read, and none is written in place. */
+const byCopyFileRange: StartShortcut = (copy, output, length) => {
+  const sharesNothing = output.file.fileSystem === EXT4_SUPER_MAGIC || output.file.fileSystem === TMPFS_MAGIC;
+  if (!copy.plan.writing.reflink || sharesNothing || !isFileToFile(copy, output)) return undefined;
+  return inKernel(copy, output, (moved) =>
+    copyFileRange(copy.input.file.fd, output.file.fd, Math.min(STEP, length - moved)),
+  );
+};
+
+/** Always reads and writes, from one page cache straight into the other. */
+const bySendfile: StartShortcut = (copy, output, length) => {
+  if (!isFileToFile(copy, output)) return undefined;
+  return inKernel(copy, output, (moved) =>
+    sendfile(copy.input.file.fd, output.file.fd, Math.min(PROMPT_CALL, length - moved)),
+  );
+};
+
+const bySplice: StartShortcut = (copy, output, length) => {
+  const { plan, input } = copy;
+  const { fd, kind } = output.file;
+  // A splice breaks at the file's page edges, which must be record edges for whoever reads the pipe.
+  const aligned = input.origin % BigInt(Math.min(PAGE, plan.writing.block)) === 0n;
+  if (kind !== "pipe" || !aligned || length <= 2 * WIDE_PIPE || plan.stages.length > 0) return undefined;
+  widenPipe(fd);
+  return inKernel(copy, output, (moved) => {
+    // The last pipe-full is left for `write`, so that no lent page is still in the pipe when dj exits.
+    const lendable = length - Math.max(WIDE_PIPE, getPipeSize(fd));
+    const left = roundDown(Math.max(0, lendable), periodOf(plan)) - moved;
+    return left > 0 ? splice(input.file.fd, fd, Math.min(STEP, left)) : 0;
+  });
+};
+
+const byTwoThreads: StartShortcut = ({ plan, input }, { file }, length) => {
+  // A remote file may report a lost write only once, and the other thread has no way to pass that on.
+  const suits = file.kind === "null" || file.kind === "disk" || (file.kind === "file" && !canHang(file));
+  // It ends on an output record's edge and resumes on an input block's, so neither may split a pair.
+  const converts = [plan.reading.block, periodOf(plan)].every((size) => convertsInPlace(plan.stages, size));
+  if (!suits || !converts || length < WORTH_A_THREAD || cores() < 2) return undefined;
+  const route = { from: input.file.fd, offset: input.position(), to: file.fd, stages: plan.stages };
+  return startTwoThreads({ ...route, length: Math.min(length, MOST_FOR_TWO_THREADS) });
+};
+
+function follow(copy: Copy, output: Output, shortcut: Shortcut): void {
+  const { input, records, reporter } = copy;
+  const { block } = copy.plan.reading;
+  const start = input.taken;
+  let moved = 0;
+  let counted = 0;
+  const count = (round: (blocks: number) => number): void => {
+    const now = shortcut.moved();
+    output.credit(now - moved);
+    moved = now;
+    countWholeBlocks(copy, round(moved / block) - counted);
+    counted = round(moved / block);
+    records.count();
+  };
+  reporter.mayBlock();
+  let interrupted = true;
+  try {
+    while (shortcut.step()) {
+      count(Math.ceil);
+      reporter.checkpoint();
+    }
+    interrupted = false;
+  } finally {
+    shortcut.stop();
+    // Unless the run is over, a block that is only partly out is read again, and just the rest of it is sent.
+    count(interrupted ? Math.ceil : Math.floor);
+    if (!interrupted) records.taken += counted * block;
+    input.moveTo(start + counted * block);
+  }
+}
+
+/** Moves what it can of the whole blocks ahead, in a copy to one output that nothing else has to see. */
+export function takeShortcut(copy: Copy): void {
+  const { block } = copy.plan.reading;
+  const [output, second] = copy.records.outputs;
+  if (!output || second || !takesAnySize(copy.plan, output.file)) return;
+  const blocks = Math.min(Math.floor(copy.input.remaining() / block), blocksLeft(copy));
+  // What the plain loop would still be holding must not be out yet, or a notice would count it.
+  const length = roundDown(blocks * block, periodOf(copy.plan));
+  for (const start of [byCopyFileRange, bySplice, byTwoThreads, bySendfile]) {
+    const shortcut = output.written() === 0 && length > 0 ? start(copy, output, length) : undefined;
+    if (shortcut) follow(copy, output, shortcut);
+  }
+}

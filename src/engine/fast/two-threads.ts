@@ -1,0 +1,105 @@
+/**
+ * Copies a file or disk on two threads. Each takes the next chunk, reads and converts it in its own core's cache,
+ * and writes it when its turn comes. Since turns go in order, what is written is always an unbroken prefix.
+ */
+import { pread, write, yieldCore } from "../../../ffi/io.ts";
+import type { Address } from "../../../ffi/memory.ts";
+import { allocate } from "../../base/memory.ts";
+import { requireThreadsAlive, spawn } from "../../base/threads.ts";
+import { KiB } from "../../base/units.ts";
+import type { StagePlan } from "../../plan.ts";
+import { inPlaceConverter } from "../../stage/convert.ts";
+
+export interface TwoThreadTask {
+  readonly kind: "twoThreads";
+  readonly state: SharedArrayBuffer;
+  readonly from: number;
+  readonly offset: bigint;
+  readonly to: number;
+  readonly length: number;
+  readonly stages: readonly StagePlan[];
+  /** Room for one chunk for each thread. */
+  readonly memory: Address;
+}
+
+const CHUNK: number = 512 * KiB;
+
+/** The next chunk that nobody has taken. */
+const NEXT = 0;
+/** The chunk whose turn it is. After a halt it is minus one, less the chunks that are out. */
+const TURN = 1;
+/** Bytes out of the chunk at which the copy halted. */
+const REST = 2;
+const STOP = 3;
+
+/** About a millisecond. A turn usually comes sooner than that, and waking a thread that slept holds up both. */
+const SPINS = 4000;
+const WAIT_MS = 50;
+
+/** The counters are 32 bits wide. */
+export const MOST_FOR_TWO_THREADS: number = CHUNK * 2 ** 30;
+
+/** Gives a function that copies one chunk, and says whether there may be more to do. */
+function chunkCopier(task: TwoThreadTask, buffer: Address): () => boolean {
+  const state = new Int32Array(task.state);
+  const convert = inPlaceConverter(task.stages);
+
+  const awaitTurn = (chunk: number): boolean => {
+    for (let spins = 0; ; spins++) {
+      const turn = Atomics.load(state, TURN);
+      if (turn === chunk || turn < 0) return turn === chunk;
+      if (spins < SPINS) yieldCore();
+      else if (Atomics.wait(state, TURN, turn, WAIT_MS) === "timed-out") requireThreadsAlive();
+    }
+  };
+
+  return () => {
+    const chunk = Atomics.add(state, NEXT, 1);
+    const length = Atomics.load(state, STOP) === 0 ? Math.min(CHUNK, task.length - chunk * CHUNK) : 0;
+    const read = length > 0 && pread(task.from, buffer, length, task.offset + BigInt(chunk * CHUNK)) === length;
+    if (read) convert(buffer, length);
+    if (!awaitTurn(chunk)) return false;
+    const written = read && Atomics.load(state, STOP) === 0 ? Math.max(0, write(task.to, buffer, length)) : 0;
+    // The end, an error and a request to stop all halt the copy the same way.
+    if (written < CHUNK) Atomics.store(state, REST, written);
+    Atomics.store(state, TURN, written < CHUNK ? -1 - chunk : chunk + 1);
+    Atomics.notify(state, TURN);
+    return written === CHUNK;
+  };
+}
+
+export function serveSecondThread(task: TwoThreadTask): void {
+  const run = chunkCopier(task, task.memory + CHUNK);
+  while (run());
+}
+
+/** A way to move bytes past the plain loop. */
+export interface Shortcut {
+  /** Moves some more. False once it can go no further. */
+  step(): boolean;
+  moved(): number;
+  /** Returns when nothing more will be written. */
+  stop(): void;
+}
+
+/** The other thread joins in whenever it is up. Nothing depends on its coming at all. */
+export function startTwoThreads(
+  route: Pick<TwoThreadTask, "from" | "offset" | "to" | "length" | "stages">,
+): Shortcut {
+  const memory = allocate(2 * CHUNK);
+  const task: TwoThreadTask = { ...route, kind: "twoThreads", state: new SharedArrayBuffer(16), memory };
+  const state = new Int32Array(task.state);
+  spawn(task);
+  const step = chunkCopier(task, memory);
+  return {
+    step,
+    moved: () => {
+      const turn = Atomics.load(state, TURN);
+      return turn >= 0 ? turn * CHUNK : (-1 - turn) * CHUNK + Atomics.load(state, REST);
+    },
+    stop: () => {
+      Atomics.store(state, STOP, 1);
+      step();
+    },
+  };
+}

@@ -1,0 +1,98 @@
+/**
+ * Writes a disk on a thread of its own, so that reading, decompressing and several disks all overlap. The ring is
+ * all the data that is ever waiting, and one thread writes it in order: what is written is an unbroken prefix.
+ */
+import type { Address } from "../../../ffi/memory.ts";
+import { allocateForDirectIo } from "../../base/memory.ts";
+import { Feeder, planRing, Ring, type RingPlan } from "../../base/ring.ts";
+import { noThread, spawn } from "../../base/threads.ts";
+import { MiB } from "../../base/units.ts";
+import type { OpenFile } from "../../endpoint/file.ts";
+import { Output, outputOptions, PLAIN_OUTPUT } from "../../endpoint/output.ts";
+import { callFailure, Failure } from "../../failure.ts";
+import type { Plan } from "../../plan.ts";
+import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+
+export interface WriteBehindTask {
+  readonly kind: "writeBehind";
+  readonly ring: RingPlan;
+  readonly file: OpenFile;
+  readonly progress: BigInt64Array;
+}
+
+const WRITTEN = 0;
+const ERRNO = 1;
+const CANCELLED = 2;
+
+const SLOTS = 2;
+const SLOT: number = 4 * MiB;
+
+/** A slot holds so many bytes to write or, if its number is negative, so many to skip. */
+export function serveWriteBehind({ ring: plan, file, progress }: WriteBehindTask): void {
+  const ring = new Ring(plan, undefined);
+  const output = new Output(file, { ...PLAIN_OUTPUT, syncs: file.alignment === 0 }, NEVER_INTERRUPTED);
+  for (;;) {
+    const length = ring.take();
+    try {
+      const stopped = Atomics.load(progress, ERRNO) !== 0n || Atomics.load(progress, CANCELLED) !== 0n;
+      if (!stopped && length < 0) output.skip(-length);
+      else if (!stopped) output.write(ring.front(), length);
+    } catch (thrown) {
+      if (!(thrown instanceof Failure) || thrown.detail.errno === undefined) throw thrown;
+      Atomics.store(progress, ERRNO, BigInt(thrown.detail.errno));
+    }
+    Atomics.store(progress, WRITTEN, BigInt(output.written()));
+    ring.release();
+  }
+}
+
+export class WriteBehindOutput extends Output {
+  private readonly progress: BigInt64Array = new BigInt64Array(new SharedArrayBuffer(24));
+  private readonly feeder: Feeder;
+  private queued = 0;
+  private cancelled = false;
+
+  constructor(file: OpenFile, plan: Plan, signals: Signals) {
+    super(file, outputOptions(plan, file), signals);
+    const ring = planRing(allocateForDirectIo(SLOTS * SLOT), SLOTS, SLOT);
+    const task: WriteBehindTask = { kind: "writeBehind", ring, file, progress: this.progress };
+    if (!spawn(task)) throw noThread();
+    this.feeder = new Feeder(new Ring(ring, () => (this.cancelled ? undefined : signals.checkpoint())));
+  }
+
+  override accepted(): number {
+    return this.queued;
+  }
+
+  override written(): number {
+    return Number(Atomics.load(this.progress, WRITTEN));
+  }
+
+  override write(at: Address, length: number): void {
+    this.throwAnyFailure();
+    this.feeder.feed(at, length);
+    this.queued += length;
+  }
+
+  override skip(length: number): void {
+    this.feeder.mark(-length);
+  }
+
+  override settle(): void {
+    this.feeder.flush();
+    this.feeder.ring.drain();
+    this.throwAnyFailure();
+  }
+
+  /** Drops what is waiting, and waits only for the write that is under way. */
+  override abandon(): void {
+    this.cancelled = true;
+    Atomics.store(this.progress, CANCELLED, 1n);
+    this.feeder.ring.drain();
+  }
+
+  private throwAnyFailure(): void {
+    const errno = Number(Atomics.load(this.progress, ERRNO));
+    if (errno !== 0) throw callFailure("write", this.file.name, -errno);
+  }
+}

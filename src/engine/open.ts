@@ -1,0 +1,72 @@
+/** Gets what a copy needs before its first byte: buffers, and then open outputs. */
+import { type Address, mapMemory } from "../../ffi/memory.ts";
+import { allocateForDirectIo, type Region } from "../base/memory.ts";
+import { MiB } from "../base/units.ts";
+import type { Claims } from "../device/guards.ts";
+import { isStorage, type OpenFile, withDirectIo } from "../endpoint/file.ts";
+import { openForReadBack, openOutput } from "../endpoint/open.ts";
+import { removeUnused, swapped } from "../endpoint/replace.ts";
+import { callFailure } from "../failure.ts";
+import { limitBytes, type Plan } from "../plan.ts";
+import type { Reporter } from "../tally.ts";
+
+export interface OpenFiles {
+  readonly input: OpenFile;
+  readonly outputs: readonly OpenFile[];
+  /** One for each output when the plan verifies, else none. */
+  readonly readers: readonly OpenFile[];
+}
+
+function mapBlock(length: number, plan: Plan, action: "allocateInput" | "allocateOutput"): Address {
+  const at = mapMemory(length, plan.overcommits);
+  const name = action === "allocateInput" ? "input buffer" : "output buffer";
+  if (at < 0) throw callFailure(action, name, at, BigInt(length));
+  return at;
+}
+
+/** The two buffers whose size the user chooses: for reading, and for gathering an output block. */
+export function allocateBuffers(plan: Plan, input: OpenFile, length: number): { buffer: Region; hold: Address } {
+  const { skip, skipsBy, direct } = plan.reading;
+  const copies = limitBytes(plan.reading) !== 0n;
+  const reads = copies || (skip > 0n && (skipsBy === "bytes" || !isStorage(input.kind)));
+  const huge = (direct || input.alignment > 0) && length <= 4 * MiB;
+  return {
+    buffer: {
+      length,
+      at: !reads ? 0 : huge ? allocateForDirectIo(length) : mapBlock(length, plan, "allocateInput"),
+    },
+    hold: copies && plan.writing.gather ? mapBlock(plan.writing.block, plan, "allocateOutput") : 0,
+  };
+}
+
+function goDirect(file: OpenFile, reporter: Reporter): OpenFile {
+  const direct = withDirectIo(file);
+  if (direct.alignment === 0 && isStorage(file.kind)) {
+    reporter.notice({ kind: "text", subject: file.name, text: "has no direct I/O; going through the page cache" });
+  }
+  return direct;
+}
+
+/** If one output cannot be opened, those that were created for the copy are removed again. */
+export function openFiles(plan: Plan, input: OpenFile, claimed: Claims, reporter: Reporter): OpenFiles {
+  const outputs: OpenFile[] = [];
+  try {
+    for (const [index, spec] of plan.outputs.entries())
+      outputs.push(claimed[index] ?? openOutput(spec, plan.writing, reporter));
+    // The guards claim every disk that they see, so any other has taken its name since.
+    const unseen = outputs.find(({ kind }, index) => kind === "disk" && !claimed[index]);
+    if (unseen && plan.guards !== "none") throw swapped(unseen.name);
+    const readers = plan.checks.verify ? outputs.map((file) => openForReadBack(file, reporter)) : [];
+    return {
+      input: plan.reading.direct ? goDirect(input, reporter) : input,
+      outputs: plan.writing.direct ? outputs.map((file) => goDirect(file, reporter)) : outputs,
+      readers,
+    };
+  } catch (thrown) {
+    for (const file of outputs) {
+      if (file.created && !removeUnused(file, reporter))
+        reporter.notice({ kind: "text", subject: file.name, text: "was created, and could not be removed again" });
+    }
+    throw thrown;
+  }
+}

@@ -1,0 +1,24 @@
+/** Holds a copy to a rate. */
+import { sleep } from "../../ffi/io.ts";
+import { now } from "../base/units.ts";
+import type { Reporter } from "../tally.ts";
+
+/** Such a copy moves in slices of this long. Time spent stalled earns at most one slice of credit. */
+const SLICE_MS = 50;
+
+export function sliceOf(rate: number): number {
+  return Math.max(1, Math.floor((rate * SLICE_MS) / 1000));
+}
+
+/** Gives a function that waits until so many more bytes may go out. */
+export function rateLimiter(rate: number, reporter: Reporter): (bytes: number) => void {
+  let due = now();
+  return (bytes) => {
+    due = Math.max(due, now() - SLICE_MS) + (bytes * 1000) / rate;
+    for (let left = due - now(); left > 0; left = due - now()) {
+      reporter.mayBlock();
+      reporter.checkpoint();
+      sleep(Math.min(Math.ceil(left), SLICE_MS));
+    }
+  };
+}

@@ -1,0 +1,54 @@
+/** Carries out a plan whose files need no looking at first, as those of dj and dd do not. */
+import { SIGPIPE } from "../../ffi/constants.ts";
+import { stat } from "../../ffi/files.ts";
+import { STDIN } from "../../ffi/io.ts";
+import { restoreDefault } from "../../ffi/signals.ts";
+import { folderOf } from "../base/paths.ts";
+import { guardOutputs } from "../device/guards.ts";
+import { canHangOnOpen, isStorage, kindOf, type OpenFile } from "../endpoint/file.ts";
+import { lookAt, openInput } from "../endpoint/open.ts";
+import type { FileSpec, Plan } from "../plan.ts";
+import { showDryRun } from "../report/dry-run.ts";
+import type { Reporter } from "../tally.ts";
+import { runCopy } from "./copy.ts";
+
+/** A file that is yet to be created is judged by its folder. */
+function mayHangOnOpen({ path }: FileSpec): boolean {
+  for (const place of path === undefined ? [] : [path, folderOf(path)]) {
+    const found = stat(place);
+    if (typeof found !== "number") return canHangOnOpen(place, found);
+  }
+  return false;
+}
+
+/** Opening a FIFO, a tape or a serial line is already an act, so a dry run only looks at those. */
+function lookAtInput({ input }: Plan, reporter: Reporter): OpenFile {
+  const found = lookAt(input, STDIN);
+  if (!found || input.path === undefined || isStorage(kindOf(found))) return openInput(input, reporter);
+  return {
+    ...input,
+    fd: -1,
+    kind: kindOf(found),
+    stat: found,
+    size: undefined,
+    fileSystem: 0,
+    alignment: 0,
+    created: false,
+  };
+}
+
+export function runPlan(plan: Plan, reporter: Reporter): void {
+  // Looking a path up can hang too, on a server that is gone. Until signals are held, they simply kill.
+  const slow = [plan.input, ...plan.outputs].some(mayHangOnOpen);
+  reporter.holdSignals();
+  if (slow) {
+    reporter.mayBlock();
+    reporter.enter("open", -1);
+  }
+  // With several outputs, one reader that leaves must not cost the others their data.
+  if (plan.outputs.length === 1) restoreDefault(SIGPIPE);
+  const input = plan.dryRun ? lookAtInput(plan, reporter) : openInput(plan.input, reporter);
+  const claimed = guardOutputs(plan, input, reporter);
+  if (plan.dryRun) showDryRun(plan, input, reporter);
+  else reporter.result = runCopy(plan, input, claimed, reporter);
+}

@@ -1,0 +1,121 @@
+/** Where a disk keeps what makes it recognisable. */
+import { type Findings, probePartitions, probeSignatures } from "../../ffi/blkid.ts";
+import { O_DIRECT, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
+import { dropCache, getFlags, lseek, setFlags } from "../../ffi/io.ts";
+import { KiB, MiB, roundUp } from "../base/units.ts";
+import type { Peek, Volume } from "../endpoint/peek.ts";
+import { callFailure } from "../failure.ts";
+import type { Range } from "../plan.ts";
+import { readPartitionTable } from "./partitions.ts";
+
+/** Most partition tables, file systems, RAID, LVM and ZFS keep their marks this close to an end of their volume. */
+const EDGE: number = MiB;
+const MARK: number = 4 * KiB;
+const SECTOR_SIZES: readonly number[] = [512, 4096];
+
+/** The spare copies that lie further in, which are cleared only if they are there: LUKS2's, and btrfs's. */
+const SPARES: readonly { offset: number; at: number; magic: string }[] = [
+  ...[MiB, 2 * MiB, 4 * MiB].map((offset) => ({
+    offset,
+    at: 0,
+    magic: "SKUL\xba\xbe",
+  })),
+  ...[64 * MiB, 256 * 1024 * MiB].map((offset) => ({
+    offset,
+    at: 64,
+    magic: "_BHRfS_M",
+  })),
+];
+
+function marksOf({ start, length }: Range, peek: Peek): Range[] {
+  const edge = Math.min(EDGE, length);
+  const spares = SPARES.filter(({ offset, at, magic }) => {
+    return offset + MARK <= length && peek(start + offset + at, magic.length).toString("latin1") === magic;
+  });
+  return [
+    { start, length: edge },
+    { start: start + length - edge, length: edge },
+    ...spares.map(({ offset }) => ({ start: start + offset, length: MARK })),
+  ];
+}
+
+/** Lends the descriptor to libblkid, which reads through the page cache. That is emptied first, as it may be stale. */
+function lending<T>({ name, fd }: Volume, ask: () => T): T {
+  const must = (result: number | bigint): void => {
+    if (result < 0) throw callFailure("read", name, Number(result));
+  };
+  const [flags, offset] = [getFlags(fd), lseek(fd, 0n, SEEK_CUR)];
+  must(flags);
+  must(offset);
+  must(setFlags(fd, flags & ~O_DIRECT));
+  must(dropCache(fd, 0n, 0n));
+  const answer = ask();
+  must(setFlags(fd, flags));
+  must(lseek(fd, offset, SEEK_SET));
+  return answer;
+}
+
+/** Cuts off what lies past the end of the disk. */
+function within({ size }: Volume, ranges: readonly Range[]): Range[] {
+  return ranges
+    .map(({ start, length }) => ({ start, length: Math.min(length, size - start) }))
+    .filter(({ length }) => length > 0);
+}
+
+/** What libblkid finds in each of `volumes`: nothing, where there is no libblkid. */
+export function findSignatures(disk: Volume, volumes: readonly Range[]): Findings {
+  const findings = lending(disk, () =>
+    within(disk, volumes).flatMap((volume) => probeSignatures(disk.fd, volume) ?? []),
+  );
+  return {
+    signatures: findings.flatMap(({ signatures }) => signatures),
+    complete: findings.every(({ complete }) => complete),
+  };
+}
+
+/** The whole disk, and each partition that its table or libblkid knows of. */
+export function volumesOf(disk: Volume, sector: number): Range[] {
+  const { fd, peek, size } = disk;
+  const volumes = within(disk, [
+    { start: 0, length: size },
+    ...(readPartitionTable(peek, size, sector)?.partitions ?? []),
+    ...lending(disk, () => probePartitions(fd, size)),
+  ]);
+  return [...new Map(volumes.map((volume) => [`${volume.start}+${volume.length}`, volume])).values()];
+}
+
+/**
+ * An MBR counts in sectors and does not say how large they are. The answer is the one size that puts a partition at
+ * every place where either size finds something. Undefined if nothing is found, or neither or both sizes do that.
+ */
+export function sectorSizeOfMbr(disk: Volume): number | undefined {
+  const readings = SECTOR_SIZES.map((sector) => {
+    const partitions = readPartitionTable(disk.peek, disk.size, sector)?.partitions ?? [];
+    const findings = partitions.map((partition) => findSignatures(disk, [partition]));
+    const filled = partitions.filter((_, index) => findings[index]?.signatures.length).map(({ start }) => start);
+    return { sector, filled, complete: findings.every(({ complete }) => complete) };
+  });
+  const places = readings.flatMap(({ filled }) => filled);
+  const fitting = readings.filter(({ filled }) => places.every((place) => filled.includes(place)));
+  return fitting.length === 1 && readings.every(({ complete }) => complete) ? fitting[0]?.sector : undefined;
+}
+
+/** In rising order and without overlaps. A failed probe is no reason to stop: writing may mend a bad sector. */
+export function signatureRanges(disk: Volume, volumes: readonly Range[]): Range[] {
+  const found = findSignatures(disk, volumes).signatures.map(({ start, length }) => {
+    const first = start - (start % MARK);
+    return { start: first, length: roundUp(start + length - first, MARK) };
+  });
+  const marks = [...volumes.flatMap((volume) => marksOf(volume, disk.peek)), ...within(disk, found)];
+  const merged: Range[] = [];
+  for (const mark of marks.sort((a, b) => a.start - b.start)) {
+    const last = merged.at(-1);
+    if (!last || mark.start > last.start + last.length) merged.push(mark);
+    else
+      merged[merged.length - 1] = {
+        start: last.start,
+        length: Math.max(last.length, mark.start + mark.length - last.start),
+      };
+  }
+  return merged;
+}

@@ -1,0 +1,88 @@
+/** A plan in words, for `--dry-run`. */
+import { EISDIR, S_IFDIR } from "../../ffi/constants.ts";
+import { stat } from "../../ffi/files.ts";
+import { STDOUT } from "../../ffi/io.ts";
+import { folderOf, linkTarget } from "../base/paths.ts";
+import { exactSize } from "../base/units.ts";
+import { bytesToRead, inputStart, outputReach, outputStart } from "../endpoint/extent.ts";
+import type { OpenFile } from "../endpoint/file.ts";
+import { lookAt } from "../endpoint/open.ts";
+import { callFailure, dataFailure } from "../failure.ts";
+import { limitBytes, type Plan, type StagePlan } from "../plan.ts";
+import type { Message, Reporter } from "../tally.ts";
+
+export interface Place {
+  readonly name: string;
+  readonly start: bigint;
+  /** Undefined where only the end of the input will tell. */
+  readonly length: bigint | undefined;
+}
+
+export interface Destination extends Place {
+  readonly created: boolean;
+}
+
+function span({ start, length }: Place): string {
+  if (length === undefined) return `from byte ${start} on`;
+  return length === 0n ? "nothing" : `bytes ${start}-${start + length - 1n}, ${exactSize(length)}`;
+}
+
+function stageWords(stage: StagePlan): string[] {
+  if (stage.kind === "compress") return [`compress as ${stage.codec}`];
+  if (stage.kind === "decompress") return [stage.rawAllowed ? "decompress if compressed" : "decompress"];
+  if (stage.kind === "expect") return [`check the input's ${stage.digest.algorithm}`];
+  return stage.kind === "pattern" ? [`repeat ${Buffer.from(stage.bytes).toString("hex")}`] : [];
+}
+
+function steps({ reading, stages, selection, writing, checks }: Plan): string[] {
+  const optional: [boolean, string][] = [
+    [reading.onPartial === "stop", "stop at the first partial read"],
+    [reading.pad !== undefined, "pad partial blocks"],
+    [selection !== undefined, `write only ${selection?.ranges.length} range(s) of that`],
+    [writing.holes !== "none" && !writing.disksOnly, "keep zeros as holes"],
+    [writing.reflink, "share extents where possible"],
+    [checks.hashes.length > 0, `hash with ${checks.hashes.join(", ")}`],
+    [checks.expect !== undefined, `compare the ${checks.expect?.algorithm}`],
+    [writing.sync !== "none", "sync"],
+    [checks.verify, "verify"],
+    [writing.truncate === "end", "cut the output where writing ends"],
+  ];
+  return [...stages.flatMap(stageWords), ...optional.filter(([on]) => on).map(([, words]) => words)];
+}
+
+export function dryRunMessage(input: Place, outputs: readonly Destination[], also: readonly string[]): Message {
+  return {
+    lines: [
+      `would read  ${input.name}: ${span(input)}`,
+      ...outputs.map(
+        (output) => `would write ${output.name}${output.created ? " (a new file)" : ""}: ${span(output)}`,
+      ),
+      ...(also.length > 0 ? [`would also  ${also.join("; ")}`] : []),
+      "dry run: nothing was changed",
+    ],
+    fields: { input, outputs, steps: also },
+  };
+}
+
+/** It fails where the run itself would be sure to. */
+export function showDryRun(plan: Plan, input: OpenFile, reporter: Reporter): void {
+  const outputs = plan.outputs.map((spec) => {
+    const found = lookAt(spec, STDOUT);
+    const folder = spec.path === undefined || found ? undefined : stat(folderOf(linkTarget(spec.path)));
+    if (typeof folder === "number") throw callFailure("open", spec.name, folder);
+    if (found?.type === S_IFDIR) throw callFailure("open", spec.name, -EISDIR);
+    return {
+      name: spec.name,
+      start: outputStart(plan, spec, found),
+      length: outputReach(plan, input),
+      created: !found,
+    };
+  });
+  if (input.stat.type === S_IFDIR) throw callFailure("read", input.name, -EISDIR);
+  const read = { name: input.name, start: inputStart(plan, input), length: bytesToRead(plan, input) };
+  const wanted = plan.reading.mustReachLimit ? limitBytes(plan.reading) : undefined;
+  if (read.length !== undefined && read.length < (wanted ?? 0n)) {
+    throw dataFailure(input.name, `would end after ${read.length} of ${wanted} bytes`);
+  }
+  reporter.state("plan", dryRunMessage(read, outputs, steps(plan)));
+}

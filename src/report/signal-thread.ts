@@ -1,0 +1,90 @@
+/**
+ * The thread that takes signals and draws progress. A copy never returns to the event loop and may sit in one call
+ * for minutes, so neither can be left to the main thread. The signals are blocked everywhere and fetched here, which
+ * is why a storm of them cannot shorten a read.
+ */
+import { SIGURG, SIGUSR1 } from "../../ffi/constants.ts";
+import { unlink } from "../../ffi/files.ts";
+import { awaitSignal, dieBy, interruptMainThread } from "../../ffi/signals.ts";
+import { now } from "../base/units.ts";
+import type { ReportOptions } from "../plan.ts";
+import type { Tally } from "../tally.ts";
+import type { MakeFormat } from "./format.ts";
+import { FINISHED, FRESH, SharedTally, SIGNAL_THREAD, STOP } from "./shared-tally.ts";
+import { StandardError } from "./standard-error.ts";
+
+export interface SignalTask {
+  readonly kind: "signals";
+  readonly shared: SharedArrayBuffer;
+  readonly options: ReportOptions;
+  readonly signals: readonly number[];
+  /** Files to remove if the run does not get to do that itself. */
+  readonly discard: readonly string[];
+}
+
+const LIVE_TICK_MS = 200;
+const TICK_MS = 1000;
+const RATE_WINDOW_MS = 5000;
+/** A signal that lands just before the main thread blocks wakes nothing, so it is sent again and again. */
+const NUDGE_MS = 5;
+/** How long the main thread has to stop by itself, out of the 250 ms that dj promises. */
+const GRACE_MS = 170;
+
+/** Gives a function that says how fast the last few seconds of the present phase went. */
+function rateMeter(): (tally: Tally) => number {
+  let phaseStartedAt = 0;
+  let samples: { at: number; done: number }[] = [];
+  return (tally) => {
+    if (tally.phaseStartedAt !== phaseStartedAt) samples = [{ at: tally.phaseStartedAt, done: 0 }];
+    phaseStartedAt = tally.phaseStartedAt;
+    const latest = { at: now(), done: tally.done };
+    const oldest = samples[0] ?? latest;
+    samples = [...samples.filter(({ at }) => latest.at - at < RATE_WINDOW_MS), latest];
+    return latest.at > oldest.at ? (Math.max(0, latest.done - oldest.done) * 1000) / (latest.at - oldest.at) : 0;
+  };
+}
+
+/** Asks the main thread to stop, so that the figures are exact. If it is stuck in the kernel, ends the run for it. */
+function stop(signal: number, task: SignalTask, shared: SharedTally, stderr: StandardError): never {
+  const stopping = task.signals.filter((other) => other !== SIGUSR1);
+  const deadline = now() + GRACE_MS;
+  const takesOver = task.options.stopsPromptly;
+  const removeFiles = (): void => {
+    for (const path of task.discard) unlink(path);
+  };
+  Atomics.store(shared.flags, STOP, signal);
+  for (;;) {
+    const overdue = now() > deadline;
+    if (Atomics.load(shared.flags, FINISHED) !== 0) dieBy(signal);
+    if (overdue && takesOver && shared.claimEnding(SIGNAL_THREAD)) break;
+    if (!overdue || !takesOver) interruptMainThread(SIGURG);
+    // Whatever the main thread is still saving, a second signal does not wait for it.
+    if (awaitSignal(stopping, NUDGE_MS) > 0 && overdue) {
+      removeFiles();
+      dieBy(signal);
+    }
+  }
+  removeFiles();
+  const { tally } = shared.snapshot();
+  stderr.end(stderr.format.ending({ tally, failures: [], signal, result: undefined, summary: undefined }));
+  dieBy(signal);
+}
+
+export function answerSignals(task: SignalTask, makeFormat: MakeFormat): never {
+  const shared = new SharedTally(task.shared);
+  const stderr = new StandardError(task.options, makeFormat, shared, true);
+  const draws = task.options.progress !== "none";
+  const meter = rateMeter();
+  const tick = draws && stderr.format.redraws() ? LIVE_TICK_MS : TICK_MS;
+  for (let due = now() + tick; ; ) {
+    const signal = awaitSignal(task.signals, Math.max(0, due - now()));
+    if (signal > 0 && signal !== SIGUSR1) stop(signal, task, shared, stderr);
+    const snapshot = shared.snapshot();
+    if (signal === SIGUSR1) stderr.say(stderr.format.statistics(snapshot.tally));
+    if (now() < due) continue;
+    due = now() + tick;
+    const fresh = Atomics.exchange(shared.flags, FRESH, 0) !== 0;
+    if (draws && !fresh && snapshot.tally.phase !== "idle")
+      stderr.draw({ ...snapshot, rate: meter(snapshot.tally) });
+  }
+}

@@ -1,0 +1,55 @@
+/** The formats that dj unpacks and packs. A new one is a file beside this, and a row here. */
+import type { Emit } from "../../base/memory.ts";
+import { oneOf } from "../../base/quote.ts";
+import { dataFailure } from "../../failure.ts";
+import type { StagePlan } from "../../plan.ts";
+import { passThrough } from "../convert.ts";
+import { afterHead } from "../head.ts";
+import type { Stage, StageContext } from "../stage.ts";
+import { BZIP2 } from "./bzip2.ts";
+import { type Codec, coderStage } from "./codec.ts";
+import { GZIP } from "./gzip.ts";
+import { XZ } from "./xz.ts";
+import { ZIP } from "./zip.ts";
+import { ZSTD } from "./zstd.ts";
+
+export const CODECS: readonly Codec[] = [GZIP, ZSTD, XZ, BZIP2, ZIP];
+
+export const ENCODING_CODECS: readonly Codec[] = CODECS.filter(({ encoder }) => encoder);
+
+const MAGIC_BYTES = 10;
+
+/** Goes by content alone. */
+export function codecOf(head: Buffer): Codec | undefined {
+  const hex = head.toString("hex", 0, MAGIC_BYTES);
+  return CODECS.find(({ magic }) => magic.test(hex));
+}
+
+export function codecNames(codecs: readonly Codec[]): string {
+  return oneOf(codecs.map(({ name }) => name));
+}
+
+function codecNamed(wanted: string): Codec | undefined {
+  return CODECS.find(({ name }) => name === wanted);
+}
+
+/** Fails now for a library that the stages are sure to need, so that no output is created first. */
+export function requireLibraries(stages: readonly StagePlan[]): void {
+  for (const stage of stages) if (stage.kind === "compress") codecNamed(stage.codec)?.requireLibrary?.();
+}
+
+export function compressStage(name: string, emit: Emit, context: StageContext): Stage {
+  const coder = codecNamed(name)?.encoder?.(() => context.reporter.checkpoint());
+  if (!coder) throw new Error(`no encoder for ${name}`);
+  return coderStage(coder, name, emit, context);
+}
+
+export function decompressStage(rawAllowed: boolean, emit: Emit, context: StageContext): Stage {
+  return afterHead(MAGIC_BYTES, (head) => {
+    const codec = codecOf(head);
+    if (!codec && !rawAllowed) throw dataFailure(context.name, `not ${codecNames(CODECS)} data`);
+    if (!codec) return passThrough(emit);
+    const coder = codec.decoder(() => context.reporter.checkpoint());
+    return coderStage(coder, codec.name, emit, context);
+  });
+}

@@ -1,0 +1,51 @@
+/** zstd, from the library inside Bun. */
+import { addressOf } from "../../../ffi/memory.ts";
+import { cores } from "../../base/threads.ts";
+import { coderOver, zlib } from "./built-in.ts";
+import { BadStream, type Codec, type Coder, CUT_SHORT, TRAILING_DATA } from "./codec.ts";
+
+/** Each zstd worker holds some 30 MiB. */
+const MOST_ZSTD_WORKERS = 2;
+const LARGEST_ZSTD_WINDOW_LOG = 31;
+
+function zstdEncoder(): Coder {
+  const { constants, createZstdCompress } = zlib();
+  const params = {
+    [constants.ZSTD_c_checksumFlag]: 1,
+    [constants.ZSTD_c_nbWorkers]: Math.min(cores(), MOST_ZSTD_WORKERS),
+  };
+  return coderOver(createZstdCompress({ params }), constants.ZSTD_e_end, true);
+}
+
+function zstdDecoder(): Coder {
+  const { constants, createZstdDecompress } = zlib();
+  const params = { [constants.ZSTD_d_windowLogMax]: LARGEST_ZSTD_WINDOW_LOG };
+  const coder = coderOver(createZstdDecompress({ params }), constants.ZSTD_e_end, false);
+  return {
+    // Not even zeros may follow, as for zstd itself: they would hide a cut in the next frame's magic number.
+    step: (input, length, out, room) => {
+      const step = coder.step(input, length, out, room);
+      if (length > 0 && step.consumed + step.produced === 0) throw new BadStream(TRAILING_DATA);
+      return step;
+    },
+    // Bun overlooks a stream that is cut within the magic number of a later frame. One more frame shows it up:
+    // it decodes only if the stream stood between frames.
+    finish: (out, room) => {
+      const produced = coder.finish(out, room);
+      if (produced > 0) return produced;
+      const frame = Bun.zstdCompressSync("x");
+      const step = coder.step(addressOf(frame), frame.length, out, room);
+      if (step.consumed !== frame.length || step.produced !== 1) throw new BadStream(CUT_SHORT);
+      return 0;
+    },
+  };
+}
+
+export const ZSTD: Codec = {
+  name: "zstd",
+  suffix: "zst",
+  // A stream may open with a skippable frame, as those of pzstd do.
+  magic: /^(28b52ffd|5.2a4d18)/,
+  decoder: zstdDecoder,
+  encoder: zstdEncoder,
+};
