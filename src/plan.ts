@@ -142,6 +142,8 @@ export interface Checks {
 
 export interface Plan {
   readonly input: FileSpec;
+  /** Further inputs, which follow the first in one stream. */
+  readonly joined: readonly FileSpec[];
   readonly outputs: readonly FileSpec[];
   readonly reading: Reading;
   readonly stages: readonly StagePlan[];
@@ -215,6 +217,7 @@ export function changesLength(plan: Plan): boolean {
 export function wholeCopy(input: FileSpec, outputs: readonly FileSpec[]): Plan {
   return {
     input,
+    joined: [],
     outputs,
     reading: {
       block: SMALLEST_SECTOR,

@@ -57,6 +57,7 @@ const OPTIONS = defineTable({
     },
     A: { type: "boolean", description: "fill up a partial block with NUL" },
     truncate: { type: "boolean", description: "cut the output where writing ended" },
+    join: { type: "string", valueHint: "FILE", description: "then read FILE; may be repeated" },
     tee: { type: "string", valueHint: "FILE", description: "also write FILE; may be repeated" },
     hash: { type: "enum", options: [...ALGORITHMS], valueHint: "LIST", description: `print ${oneOf(ALGORITHMS)}` },
     "hash-window": { type: "string", valueHint: "SIZE", description: "also print a digest of every SIZE bytes" },
@@ -115,7 +116,8 @@ function readingOf(args: CopyArguments, defaults: Reading): Reading {
   const retry = args.has("retry");
   // These promise something about the whole stream.
   const fill =
-    args.occurrencesOf("full", "length", "hash", "expect", "verify", "tee", "compress", "decompress").length > 0 ||
+    args.occurrencesOf("full", "length", "hash", "expect", "verify", "tee", "join", "compress", "decompress")
+      .length > 0 ||
     (count === 0n && args.occurrencesOf("sync", "truncate").length > 0);
   const reading: Reading = {
     ...defaults,
@@ -141,6 +143,14 @@ function checksOf(args: CopyArguments): Checks {
   };
 }
 
+function joinedOf(args: CopyArguments, first: FileSpec): FileSpec[] {
+  const joined = args.occurrencesOf("join").map(({ value }) => standardInput(value));
+  if ([first, ...joined].filter(({ path }) => path === undefined).length > 1) {
+    throw args.misuse("--join -", "standard input is an input already");
+  }
+  return joined;
+}
+
 function outputsOf(args: CopyArguments): FileSpec[] {
   const outputs = [args.text("output"), ...args.occurrencesOf("tee").map(({ value }) => value)].map(standardOutput);
   if (outputs.filter(({ path }) => path === undefined).length > 1) {
@@ -160,6 +170,7 @@ function copyPlan(args: CopyArguments): Plan {
   if (codec) stages.push({ kind: "compress", codec });
   return {
     ...base,
+    joined: joinedOf(args, base.input),
     reading,
     stages,
     writing: {

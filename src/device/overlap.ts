@@ -22,11 +22,19 @@ function isBuiltOn(upper: Storage, lower: Storage): boolean {
   return storageBeneath(upper).some((slave) => overlaps(slave, lower));
 }
 
+function sharesStorage(a: Storage, b: Storage): boolean {
+  return overlaps(a, b) || isBuiltOn(a, b) || isBuiltOn(b, a);
+}
+
 export function refuseOvertaking(plan: Plan, input: OpenFile, spec: FileSpec, found: Stat): void {
-  if (input.size === undefined) return;
+  for (const part of input.virtual?.parts ?? []) {
+    if (part.size !== undefined && sharesStorage(storageOf(part.stat), storageOf(found)))
+      throw refusal(spec.name, `shares its storage with the input ${part.name}`);
+  }
+  if (input.size === undefined || input.virtual) return;
   const [from, to] = [storageOf(input.stat), storageOf(found)];
   const aligned = overlaps(from, to);
-  if (!aligned && !isBuiltOn(to, from) && !isBuiltOn(from, to)) return;
+  if (!sharesStorage(from, to)) return;
   if (plan.writing.disksOnly) throw refusal(spec.name, "holds the image itself");
   const { reading, writing } = plan;
   const start = inputStart(plan, input);

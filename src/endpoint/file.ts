@@ -4,13 +4,24 @@ import * as C from "../../ffi/constants.ts";
 import { fileSystemType, fstat, type Stat } from "../../ffi/files.ts";
 import { getFlags, lseek, poll, setFlags } from "../../ffi/io.ts";
 import { deviceSize, sectorSize } from "../../ffi/ioctl.ts";
+import type { Address } from "../../ffi/memory.ts";
 import { PAGE, SMALLEST_SECTOR } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { FileSpec } from "../plan.ts";
 import type { Signals } from "../tally.ts";
 
 /** On anything but "other", nobody can tell one large call from many small ones. */
-export type Kind = "file" | "disk" | "pipe" | "null" | "zero" | "random" | "other";
+export type Kind = "file" | "disk" | "pipe" | "null" | "zero" | "random" | "virtual" | "other";
+
+export interface Virtual {
+  /**
+   * As pread, but it throws a `Failure` in place of an error. Without a size, it need only serve offsets that follow
+   * on from the last read.
+   */
+  readAt(at: Address, length: number, offset: number): number;
+  /** The real files that it reads. They are guarded and closed as any input is. */
+  readonly parts: readonly OpenFile[];
+}
 
 export interface OpenFile extends FileSpec {
   readonly fd: number;
@@ -23,6 +34,8 @@ export interface OpenFile extends FileSpec {
   /** Not 0 when dj has turned on direct I/O, which needs offsets and lengths to be multiples of this. */
   readonly alignment: number;
   readonly created: boolean;
+  /** What stands in for the descriptor, if the kind is "virtual". */
+  readonly virtual?: Virtual;
 }
 
 const MEMORY_DEVICES: Readonly<Record<string, Kind>> = { "1:3": "null", "1:5": "zero", "1:9": "random" };
@@ -107,6 +120,11 @@ export function offsetOf(fd: number): bigint {
   const found = fstat(fd);
   if (typeof found !== "number" && !isStorage(kindOf(found))) return 0n;
   throw callFailure("seek", `descriptor ${fd}`, Number(offset));
+}
+
+/** Where the next read will start. */
+export function readOffsetOf(file: OpenFile): bigint {
+  return file.fd < 0 ? 0n : offsetOf(file.fd);
 }
 
 /** Where the next write will land. */

@@ -56,6 +56,7 @@ export function rescanPartitions(file: OpenFile, reporter: Reporter): void {
 
 /** Linux releases the descriptor whatever close returns, so it is never called twice. */
 export function closeFile(file: OpenFile, action: "closeInput" | "closeOutput"): void {
-  const result = close(file.fd);
+  for (const part of file.virtual?.parts ?? []) closeFile(part, action);
+  const result = file.virtual ? 0 : close(file.fd);
   if (result < 0) throw callFailure(action, file.name, result);
 }

@@ -16,6 +16,7 @@ import {
   isStorage,
   type OpenFile,
   offsetOf,
+  readOffsetOf,
   switchDirect,
   uninterrupted,
   waitOut,
@@ -28,7 +29,8 @@ let bounce: Address | undefined;
 
 /** One read at `offset`, leaving the descriptor where it stands. Direct I/O is widened to whole sectors. */
 export function readAt(file: OpenFile, at: Address, length: number, offset: bigint, reporter: Signals): number {
-  const { fd, alignment } = file;
+  const { fd, alignment, virtual } = file;
+  if (virtual) return virtual.readAt(at, length, Number(offset));
   const plain = (): number => uninterrupted(reporter, () => pread(fd, at, length, offset));
   if (alignment === 0) return plain();
   const direct = (into: Address, size: number, from: bigint): number =>
@@ -69,7 +71,7 @@ export class Input {
     private readonly plan: Plan,
     private readonly reporter: Reporter,
   ) {
-    this.origin = offsetOf(file.fd);
+    this.origin = readOffsetOf(file);
     this.warns = plan.reading.onPartial === "warn";
     const divisible = (isStorage(file.kind) || isEndless(file.kind)) && (!plan.perBlock || file.alignment > 0);
     this.callLimit = divisible ? PROMPT_CALL : CALL_LIMIT;
@@ -102,11 +104,11 @@ export class Input {
 
   /** Makes the present offset the start of the copy. */
   restart(): void {
-    this.origin = offsetOf(this.file.fd);
+    this.origin = this.file.virtual ? this.position() : offsetOf(this.file.fd);
     this.taken = 0;
   }
 
-  /** Moves a file or disk to `taken` bytes after the origin. */
+  /** Moves an input that has a size to `taken` bytes after the origin. */
   moveTo(taken: number): void {
     this.taken = taken;
     if (!isStorage(this.file.kind)) return;
@@ -134,6 +136,7 @@ export class Input {
   readOnce(at: Address, length: number): number {
     const { fd, kind, alignment } = this.file;
     if (this.nextError < 0) return this.takeError();
+    if (kind === "virtual") return this.readVirtual(at, length);
     let got = 0;
     for (;;) {
       const asked = Math.min(length - got, this.callLimit);
@@ -154,6 +157,12 @@ export class Input {
   probe(at: Address): number {
     if (this.nextError < 0) return this.takeError();
     return this.unlessShrunk(readAt(this.file, at, 1, this.position(), this.reporter));
+  }
+
+  private readVirtual(at: Address, length: number): number {
+    const got = readAt(this.file, at, Math.min(length, PROMPT_CALL), this.position(), this.reporter);
+    this.taken += got;
+    return got;
   }
 
   private takeError(): number {

@@ -55,6 +55,11 @@ export function consume(
 function skipBytes(input: Input, plan: Plan, buffer: Region, reporter: Reporter): boolean {
   const { file } = input;
   const { skip, block } = plan.reading;
+  if (file.virtual && file.size === undefined) return consume(input, skip, buffer, reporter);
+  if (file.virtual && file.size !== undefined) {
+    input.moveTo(Number(minOffset(skip, file.size)));
+    return skip <= file.size;
+  }
   if (file.size !== undefined && (file.path !== undefined || !plan.perBlock)) {
     const available = file.size > input.origin ? file.size - input.origin : 0n;
     const step = minOffset(skip, available);

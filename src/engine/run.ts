@@ -6,6 +6,7 @@ import { restoreDefault } from "../../ffi/signals.ts";
 import { folderOf } from "../base/paths.ts";
 import { guardOutputs } from "../device/guards.ts";
 import { canHangOnOpen, isStorage, kindOf, type OpenFile } from "../endpoint/file.ts";
+import { joinInputs } from "../endpoint/joined.ts";
 import { lookAt, openInput } from "../endpoint/open.ts";
 import type { FileSpec, Plan } from "../plan.ts";
 import { showDryRun } from "../report/dry-run.ts";
@@ -22,7 +23,7 @@ function mayHangOnOpen({ path }: FileSpec): boolean {
 }
 
 /** Opening a FIFO, a tape or a serial line is already an act, so a dry run only looks at those. */
-function lookAtInput({ input }: Plan, reporter: Reporter): OpenFile {
+function lookAtInput(input: FileSpec, reporter: Reporter): OpenFile {
   const found = lookAt(input, STDIN);
   if (!found || input.path === undefined || isStorage(kindOf(found))) return openInput(input, reporter);
   return {
@@ -39,7 +40,7 @@ function lookAtInput({ input }: Plan, reporter: Reporter): OpenFile {
 
 export function runPlan(plan: Plan, reporter: Reporter): void {
   // Looking a path up can hang too, on a server that is gone. Until signals are held, they simply kill.
-  const slow = [plan.input, ...plan.outputs].some(mayHangOnOpen);
+  const slow = [plan.input, ...plan.joined, ...plan.outputs].some(mayHangOnOpen);
   reporter.holdSignals();
   if (slow) {
     reporter.mayBlock();
@@ -47,7 +48,9 @@ export function runPlan(plan: Plan, reporter: Reporter): void {
   }
   // With several outputs, one reader that leaves must not cost the others their data.
   if (plan.outputs.length === 1) restoreDefault(SIGPIPE);
-  const input = plan.dryRun ? lookAtInput(plan, reporter) : openInput(plan.input, reporter);
+  const open = (spec: FileSpec): OpenFile => (plan.dryRun ? lookAtInput : openInput)(spec, reporter);
+  const first = open(plan.input);
+  const input = plan.joined.length === 0 ? first : joinInputs([first, ...plan.joined.map(open)], plan, reporter);
   const claimed = guardOutputs(plan, input, reporter);
   if (plan.dryRun) showDryRun(plan, input, reporter);
   else reporter.result = runCopy(plan, input, claimed, reporter);

@@ -34,8 +34,9 @@ function stageWords(stage: StagePlan): string[] {
   return stage.kind === "pattern" ? [`repeat ${Buffer.from(stage.bytes).toString("hex")}`] : [];
 }
 
-function steps({ reading, stages, selection, writing, checks }: Plan): string[] {
+function steps({ joined, reading, stages, selection, writing, checks }: Plan): string[] {
   const optional: [boolean, string][] = [
+    [joined.length > 0, `read on through ${joined.map(({ name }) => name).join(", ")}`],
     [reading.onPartial === "stop", "stop at the first partial read"],
     [reading.pad !== undefined, "pad partial blocks"],
     [selection !== undefined, `write only ${selection?.ranges.length} range(s) of that`],

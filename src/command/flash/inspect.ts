@@ -4,7 +4,7 @@ import { stat } from "../../../ffi/files.ts";
 import { addressOf } from "../../../ffi/memory.ts";
 import { baseName } from "../../base/paths.ts";
 import { readText } from "../../base/text.ts";
-import { type OpenFile, offsetOf } from "../../endpoint/file.ts";
+import { type OpenFile, readOffsetOf } from "../../endpoint/file.ts";
 import { LONGEST_PEEK, peeker, volumeOf } from "../../endpoint/peek.ts";
 import { CHECKSUM_FILE_LIMIT, findSha256 } from "../../image/checksums.ts";
 import { IMAGE_HEAD } from "../../image/kinds.ts";
@@ -27,7 +27,7 @@ class SeenEnough extends Error {}
 /** Hands `use` the image in pieces of `size`, from where its descriptor stands. */
 function scan(image: OpenFile, size: number, reporter: Reporter, use: (piece: Buffer) => void): void {
   const peek = peeker(image, reporter);
-  let offset = Number(offsetOf(image.fd));
+  let offset = Number(readOffsetOf(image));
   for (let piece = peek(offset, size); piece.length > 0; piece = peek(offset, size)) {
     reporter.checkpoint();
     offset += piece.length;
@@ -42,7 +42,7 @@ export function inspectImage(
   reporter: Reporter,
 ): Codec | undefined {
   const volume = volumeOf(image, reporter);
-  const codec = codecOf(volume.peek(Number(offsetOf(image.fd)), IMAGE_HEAD));
+  const codec = codecOf(volume.peek(Number(readOffsetOf(image)), IMAGE_HEAD));
   if (codec && image.kind === "file") blaming(image.name, codec.name, () => codec.checkFile?.(volume));
   const stop = passThrough(() => {
     throw new SeenEnough();
@@ -76,7 +76,7 @@ export function findExpectation(path: string, reporter: Reporter): Expectation |
 }
 
 export function checkImage(image: OpenFile, { digest, origin }: Expectation, reporter: Reporter): void {
-  reporter.enter("check", Number((image.size ?? 0n) - offsetOf(image.fd)));
+  reporter.enter("check", Number((image.size ?? 0n) - readOffsetOf(image)));
   const digester = new Digester([digest.algorithm], reporter);
   scan(image, LONGEST_PEEK, reporter, (piece) => {
     digester.update(addressOf(piece), piece.length);

@@ -68,13 +68,15 @@ function passOrRewind(copy: Copy, at: Address, blocks: number): void {
 function holeSkipper(copy: Copy, unwanted: () => number): () => boolean {
   const { plan, input, records } = copy;
   const { block } = plan.reading;
+  const canJump = input.file.size !== undefined || isEndless(input.file.kind);
   const punches = plan.writing.holes === "punch";
-  if (!(punches || plan.selection) || plan.stages.length > 0 || input.file.kind === "pipe") return () => false;
+  if (!(punches || plan.selection) || plan.stages.length > 0 || !canJump) return () => false;
   const findHole = punches ? holeFinder(input) : () => 0;
   const free = isUnchecked(plan) && records.outputs.every((output) => output.keepsHoles());
   const step = Math.max(block, free ? 64 * GiB : ZERO_STEP);
   return () => {
-    const known = isStorage(input.file.kind) ? input.remaining() : Number.POSITIVE_INFINITY;
+    const known = input.file.size !== undefined ? input.remaining() : Number.POSITIVE_INFINITY;
+    if (copy.filled > 0) return false;
     const length = Math.min(known, unwanted() || Math.min(findHole(), step));
     const blocks = Math.min(Math.floor(length / block), blocksLeft(copy));
     if (blocks <= 0) return false;
@@ -92,6 +94,7 @@ function chunkReader(copy: Copy): BulkReader {
   let plainUntil = 0;
   let narrowPipe = kind === "pipe" && (fill || block <= 64 * KiB);
   let readError = 0;
+  const isStream = kind === "pipe" || kind === "virtual";
 
   // Without `fill`, only blocks that a pipe already holds are sure to be whole.
   const certain = (): number =>
@@ -110,11 +113,11 @@ function chunkReader(copy: Copy): BulkReader {
     if (got < 0) readError = got;
     const held = copy.filled + Math.max(0, got);
     const whole = roundDown(held, block);
-    if (got <= 0 || (held < length && kind !== "pipe")) plainUntil = start + length;
-    if (held > whole && kind !== "pipe") input.moveTo(start + whole);
+    if (got <= 0 || (held < length && !isStream)) plainUntil = start + length;
+    if (held > whole && !isStream) input.moveTo(start + whole);
     copy.filled = 0;
     if (whole > 0) passOrRewind(copy, buffer.at, whole / block);
-    if (held > whole && kind === "pipe") {
+    if (held > whole && isStream) {
       copyMemory(buffer.at, buffer.at + whole, held - whole);
       copy.filled = held - whole;
     }
@@ -138,7 +141,7 @@ export function bulkReader(copy: Copy, unwanted: () => number): BulkReader {
     origin <= input.origin && plan.stages.length === 0 && plan.writing.stride === 1;
   // What is taken from a pipe cannot be put back, so it is not taken early for outputs that gain nothing by that.
   const drains = kind === "pipe" && records.outputs.some(({ file }) => file.kind !== "other");
-  const eligible = isStorage(kind) || isEndless(kind) || drains;
+  const eligible = isStorage(kind) || isEndless(kind) || kind === "virtual" || drains;
   if (plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
     return NO_FAST_PATHS.reader(copy, unwanted);
   if (onItself.length === 0 && allowsShortcut(copy)) takeShortcut(copy);

@@ -1,0 +1,51 @@
+/** Several inputs, read one after the other as one stream. */
+import { EISDIR, S_IFDIR } from "../../ffi/constants.ts";
+import { minOffset } from "../base/units.ts";
+import { callFailure, Failure, Status } from "../failure.ts";
+import type { Plan } from "../plan.ts";
+import type { Reporter, Signals } from "../tally.ts";
+import { type OpenFile, readOffsetOf, type Virtual } from "./file.ts";
+import { Input, readAt } from "./input.ts";
+import { virtualFile } from "./virtual.ts";
+
+/** With a size for each, any offset can be read. A part that turns out shorter would shift all that follows it. */
+function readSized(parts: readonly OpenFile[], starts: readonly bigint[], signals: Signals): Virtual["readAt"] {
+  return (at, length, offset) => {
+    let within = BigInt(offset);
+    for (const [index, part] of parts.entries()) {
+      const start = starts[index] ?? 0n;
+      const left = (part.size ?? 0n) - start - within;
+      if (left > 0n) {
+        const got = readAt(part, at, Math.min(length, Number(left)), start + within, signals);
+        if (got < 0) throw callFailure("read", part.name, got);
+        if (got === 0) throw new Failure(Status.io, part.name, "became shorter while it was read");
+        return got;
+      }
+      within = -left;
+    }
+    return 0;
+  };
+}
+
+function readInTurn(parts: readonly OpenFile[], plan: Plan, reporter: Reporter): Virtual["readAt"] {
+  const inputs = parts.map((part) => new Input(part, plan, reporter));
+  return (at, length) => {
+    for (let input = inputs[0]; input; inputs.shift(), input = inputs[0]) {
+      const got = input.read(at, length);
+      if (got < 0) throw callFailure("read", input.file.name, got);
+      if (got > 0) return got;
+    }
+    return 0;
+  };
+}
+
+export function joinInputs(parts: readonly [OpenFile, ...OpenFile[]], plan: Plan, reporter: Reporter): OpenFile {
+  const folder = parts.find(({ stat }) => stat.type === S_IFDIR);
+  if (folder) throw callFailure("read", folder.name, -EISDIR);
+  const { name } = parts[0];
+  if (parts.some(({ size }) => size === undefined))
+    return virtualFile(name, undefined, { parts, readAt: readInTurn(parts, plan, reporter) });
+  const starts = parts.map((part) => minOffset(readOffsetOf(part), part.size ?? 0n));
+  const total = parts.reduce((sum, { size = 0n }, index) => sum + size - (starts[index] ?? 0n), 0n);
+  return virtualFile(name, total, { parts, readAt: readSized(parts, starts, reporter) });
+}
