@@ -1,0 +1,119 @@
+/** The superblock of ext2, ext3 and ext4, checked before libext2fs sizes its memory by it. */
+import * as E from "../../../ffi/ext2fs.ts";
+import { Doubt, damaged, type FileSystem, isPowerOfTwo, mustFit, readUInt64, type Volume } from "./volume.ts";
+
+const { SUPER, FEATURE_COMPAT: COMPAT, FEATURE_INCOMPAT: INCOMPAT, FEATURE_RO_COMPAT: RO_COMPAT } = E;
+
+/** libext2fs holds every group descriptor in memory. This is enough for 128 TiB in blocks of 4 KiB. */
+const MOST_GROUPS: number = 2 ** 20;
+const MOST_DESCRIPTOR_BYTES: number = MOST_GROUPS * E.EXT2_MIN_DESC_SIZE_64BIT;
+
+export const NEEDS_RECOVERY = "its journal needs recovery; it is mounted, or was not unmounted cleanly";
+export const HAS_ERRORS = "it is marked as having errors; check it with e2fsck";
+
+export interface Superblock {
+  readonly blockSize: number;
+  readonly blocks: number;
+  readonly firstDataBlock: number;
+  readonly blocksPerGroup: number;
+  /** A bit of a block bitmap stands for this many blocks: more than one under bigalloc. */
+  readonly clusterRatio: number;
+  readonly groups: number;
+  readonly inodesPerGroup: number;
+  readonly inodeSize: number;
+  /** Without checksums on the descriptors, the kernel ignores their flags and counts of unused inodes. */
+  readonly groupChecksums: boolean;
+  readonly journalInode: number | undefined;
+  readonly mmpBlock: number | undefined;
+}
+
+interface Features {
+  readonly compat: number;
+  readonly incompat: number;
+  readonly roCompat: number;
+}
+
+function featuresOf(bytes: Buffer): Features {
+  return {
+    compat: bytes.readUInt32LE(SUPER.featureCompat),
+    incompat: bytes.readUInt32LE(SUPER.featureIncompat),
+    roCompat: bytes.readUInt32LE(SUPER.featureRoCompat),
+  };
+}
+
+export function extKind(bytes: Buffer): FileSystem {
+  const { compat, incompat, roCompat } = featuresOf(bytes);
+  const beyondExt3 =
+    (incompat & ~(INCOMPAT.FILETYPE | INCOMPAT.RECOVER | INCOMPAT.META_BG)) |
+    (roCompat & ~(RO_COMPAT.SPARSE_SUPER | RO_COMPAT.LARGE_FILE));
+  if (beyondExt3) return "ext4";
+  return compat & COMPAT.HAS_JOURNAL ? "ext3" : "ext2";
+}
+
+function unknownBits(features: number, known: Readonly<Record<string, number>>): number {
+  return Object.values(known).reduce((left, bit) => left & ~bit, features);
+}
+
+function checkState(bytes: Buffer, { compat, incompat, roCompat }: Features): void {
+  const state = bytes.readUInt16LE(SUPER.state);
+  if (incompat & INCOMPAT.JOURNAL_DEV) throw new Doubt("it is the external journal of another file system");
+  // A compatible feature may own blocks too, and libext2fs would open the file system without a word.
+  const unknown = unknownBits(compat, COMPAT) | unknownBits(incompat, INCOMPAT) | unknownBits(roCompat, RO_COMPAT);
+  if (unknown || bytes.readUInt32LE(SUPER.revLevel) > E.EXT2_DYNAMIC_REV)
+    throw new Doubt("it has features that dj does not know");
+  // With a journal, the state says "valid" even while the file system is mounted.
+  if (incompat & INCOMPAT.RECOVER) throw new Doubt(NEEDS_RECOVERY);
+  if (state & E.EXT2_ERROR_FS || bytes.readUInt32LE(SUPER.errorCount) > 0) throw new Doubt(HAS_ERRORS);
+  if (state & E.EXT3_ORPHAN_FS || bytes.readUInt32LE(SUPER.lastOrphan) > 0 || roCompat & RO_COMPAT.ORPHAN_PRESENT)
+    throw new Doubt("it has orphaned files that are still to be cleared up");
+  if (state !== E.EXT2_VALID_FS) throw new Doubt("it is mounted, or was not unmounted cleanly");
+  if (compat & COMPAT.HAS_JOURNAL && bytes.readUInt32LE(SUPER.journalInum) === 0)
+    throw new Doubt("its journal is on another device, and may hold changes");
+}
+
+/** Throws a `Doubt` unless the file system is clean, and its geometry is sound. */
+export function checkedSuperblock(volume: Volume, bytes: Buffer): Superblock {
+  const features = featuresOf(bytes);
+  checkState(bytes, features);
+  const field = (at: number): number => bytes.readUInt32LE(at);
+  const wide = (features.incompat & INCOMPAT["64BIT"]) !== 0;
+  const blockSize = E.EXT2_MIN_BLOCK_SIZE * 2 ** field(SUPER.logBlockSize);
+  const clusterRatio = 2 ** (field(SUPER.logClusterSize) - field(SUPER.logBlockSize));
+  const blocks = field(SUPER.blocksCount) + (wide ? field(SUPER.blocksCountHi) * 2 ** 32 : 0);
+  const firstDataBlock = field(SUPER.firstDataBlock);
+  const blocksPerGroup = field(SUPER.blocksPerGroup);
+  const clustersPerGroup = field(SUPER.clustersPerGroup);
+  const inodesPerGroup = field(SUPER.inodesPerGroup);
+  const inodeSize = field(SUPER.revLevel) === 0 ? E.EXT2_GOOD_OLD_INODE_SIZE : bytes.readUInt16LE(SUPER.inodeSize);
+  const descriptorSize = wide ? bytes.readUInt16LE(SUPER.descSize) : E.EXT2_MIN_DESC_SIZE;
+  const groups = Math.ceil((blocks - firstDataBlock) / blocksPerGroup);
+  const fitsBitmap = (bits: number): boolean => bits >= 8 && bits <= 8 * blockSize && bits % 8 === 0;
+  const sound =
+    blockSize <= E.EXT2_MAX_BLOCK_SIZE &&
+    isPowerOfTwo(clusterRatio, 1, features.roCompat & RO_COMPAT.BIGALLOC ? 2 ** 19 : 1) &&
+    firstDataBlock === (blockSize * clusterRatio === E.SUPERBLOCK_OFFSET ? 1 : 0) &&
+    fitsBitmap(clustersPerGroup) &&
+    fitsBitmap(inodesPerGroup) &&
+    blocksPerGroup === clustersPerGroup * clusterRatio &&
+    isPowerOfTwo(inodeSize, E.EXT2_GOOD_OLD_INODE_SIZE, blockSize) &&
+    isPowerOfTwo(descriptorSize, wide ? E.EXT2_MIN_DESC_SIZE_64BIT : 0, E.EXT2_MIN_BLOCK_SIZE) &&
+    groups > 0 &&
+    field(SUPER.firstMetaBg) <= Math.ceil((groups * descriptorSize) / blockSize);
+  if (!sound) throw damaged("its superblock");
+  mustFit(volume, blocks * blockSize);
+  if (groups > MOST_GROUPS || groups * descriptorSize > MOST_DESCRIPTOR_BYTES)
+    throw new Doubt("it has more block groups than dj can hold in memory");
+  return {
+    blockSize,
+    blocks,
+    firstDataBlock,
+    blocksPerGroup,
+    clusterRatio,
+    groups,
+    inodesPerGroup,
+    inodeSize,
+    groupChecksums: (features.roCompat & (RO_COMPAT.GDT_CSUM | RO_COMPAT.METADATA_CSUM)) !== 0,
+    journalInode: features.compat & COMPAT.HAS_JOURNAL ? field(SUPER.journalInum) : undefined,
+    mmpBlock: features.incompat & INCOMPAT.MMP ? readUInt64(bytes, SUPER.mmpBlock) : undefined,
+  };
+}

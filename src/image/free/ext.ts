@@ -1,0 +1,205 @@
+/**
+ * ext2, ext3 and ext4. libext2fs finds each group's metadata and verifies checksums. The bitmaps are read here, one
+ * at a time: the library's own loader builds one for the whole file system, however little of it is used.
+ */
+import * as E from "../../../ffi/ext2fs.ts";
+import { eachFreeRun } from "./bitmap.ts";
+import { checkedSuperblock, extKind, HAS_ERRORS, NEEDS_RECOVERY, type Superblock } from "./ext-super.ts";
+import { RangeList } from "./ranges.ts";
+import {
+  Doubt,
+  damaged,
+  header,
+  LONGEST_READ,
+  type Ranges,
+  read,
+  type Space,
+  type Survey,
+  surveyed,
+  type Volume,
+} from "./volume.ts";
+
+/** `journal_superblock_t`, which is big-endian. */
+const JOURNAL = { bytes: 36, magic: 0, start: 28, errno: 32 } as const;
+const JBD2_MAGIC_NUMBER = 0xc03b3998;
+
+interface Ext extends Superblock, E.Filsys {
+  readonly volume: Volume;
+}
+
+/** The blocks of every superblock, descriptor table, bitmap and inode table, in rising order. */
+interface Metadata {
+  readonly starts: Float64Array;
+  readonly ends: Float64Array;
+}
+
+export function surveyExt(volume: Volume): Survey | undefined {
+  const bytes = header(volume, E.SUPERBLOCK_OFFSET, E.SUPERBLOCK_SIZE);
+  if (bytes?.readUInt16LE(E.SUPER.magic) !== E.EXT2_SUPER_MAGIC) return undefined;
+  return surveyed(extKind(bytes), () => {
+    const superblock = checkedSuperblock(volume, bytes);
+    const filsys = open(volume);
+    try {
+      return spaceOf({ ...superblock, ...filsys, volume });
+    } finally {
+      E.closeFilsys(filsys);
+    }
+  });
+}
+
+function open(volume: Volume): E.Filsys {
+  const library = E.ext2fs();
+  if (library === undefined) throw new Doubt(`dj needs ${E.EXT2FS_LIBRARY}, from e2fsprogs, to read it`);
+  const filsys = E.openFilsys(library, (offset, length) => read(volume, offset, Math.min(length, LONGEST_READ)));
+  if (typeof filsys !== "number") return filsys;
+  if (filsys === E.EXT2_ET_SB_CSUM_INVALID) throw new Doubt("its superblock fails its checksum");
+  if (filsys === E.EXT2_ET_UNSUPP_FEATURE || filsys === E.EXT2_ET_RO_UNSUPP_FEATURE)
+    throw new Doubt("it has features that this system's libext2fs does not know");
+  throw damaged("its superblock");
+}
+
+function spaceOf(ext: Ext): Space {
+  // The library does not check the number of a group, and has read the superblock for itself.
+  if (E.groupCount(ext) !== ext.groups) throw new Doubt("it changed while dj was reading it");
+  const metadata = metadataOf(ext);
+  checkMmp(ext);
+  checkJournal(ext);
+  return { free: freeBlocks(ext, metadata), blank: unusedInodes(ext) };
+}
+
+function checkMmp({ volume, mmpBlock, blockSize }: Ext): void {
+  if (mmpBlock === undefined) return;
+  const block = read(volume, mmpBlock * blockSize, blockSize);
+  if (block.readUInt32LE(E.MMP.magic) !== E.EXT4_MMP_MAGIC) throw damaged("its multiple-mount protection block");
+  if (block.readUInt32LE(E.MMP.seq) !== E.EXT4_MMP_SEQ_CLEAN) throw new Doubt("another machine may be using it");
+}
+
+/** e2fsck offers to replay a journal that holds transactions, whatever the superblock says. */
+function checkJournal(ext: Ext): void {
+  if (ext.journalInode === undefined) return;
+  const block = E.firstBlockOf(ext, ext.journalInode);
+  const journal = read(ext.volume, block * ext.blockSize, JOURNAL.bytes);
+  if (block === 0 || journal.readUInt32BE(JOURNAL.magic) !== JBD2_MAGIC_NUMBER) throw damaged("its journal");
+  if (journal.readUInt32BE(JOURNAL.start) !== 0) throw new Doubt(NEEDS_RECOVERY);
+  if (journal.readUInt32BE(JOURNAL.errno) !== 0) throw new Doubt(HAS_ERRORS);
+}
+
+function inodeTableBlocks(ext: Ext, inodes: number): number {
+  return Math.ceil((inodes * ext.inodeSize) / ext.blockSize);
+}
+
+function isUninit(ext: Ext, group: number, flag: number): boolean {
+  return ext.groupChecksums && (ext.library.ext2fs_bg_flags(ext.handle, group) & flag) !== 0;
+}
+
+function metadataOf(ext: Ext): Metadata {
+  const { library, handle } = ext;
+  const starts = new Float64Array(4 * ext.groups);
+  const ends = new Float64Array(4 * ext.groups);
+  let count = 0;
+  function note(start: number, length: number): void {
+    if (length === 0) return;
+    if (start < ext.firstDataBlock || start + length > ext.blocks) throw damaged("a group descriptor");
+    starts[count] = start;
+    ends[count++] = start + length;
+  }
+  for (let group = 0; group < ext.groups; group++) {
+    ext.volume.checkpoint();
+    if (!library.ext2fs_group_desc_csum_verify(handle, group))
+      throw new Doubt("a group descriptor fails its checksum");
+    const first = ext.firstDataBlock + group * ext.blocksPerGroup;
+    // Under bigalloc with blocks of 1 KiB, group 0 starts with the boot block, before the superblock.
+    const bootBlock = first === 0 && ext.blockSize === E.SUPERBLOCK_OFFSET ? 1 : 0;
+    note(first, Math.min(bootBlock + E.superAndDescriptorBlocks(ext, group), ext.blocks - first));
+    note(Number(library.ext2fs_block_bitmap_loc(handle, group)), 1);
+    note(Number(library.ext2fs_inode_bitmap_loc(handle, group)), 1);
+    note(Number(library.ext2fs_inode_table_loc(handle, group)), inodeTableBlocks(ext, ext.inodesPerGroup));
+  }
+  // Sorted apart, starts and ends pair up again exactly when no two extents overlap.
+  const sorted = { starts: starts.subarray(0, count).sort(), ends: ends.subarray(0, count).sort() };
+  if (sorted.starts.some((start, index) => start < (sorted.ends[index - 1] ?? 0)))
+    throw damaged("a group descriptor");
+  return sorted;
+}
+
+function freeBlocks(ext: Ext, { starts, ends }: Metadata): Ranges {
+  const { library, handle, blockSize, clusterRatio } = ext;
+  const free = new RangeList();
+  let nextExtent = 0;
+
+  /** Takes and counts clusters. The last cluster may reach past the last block. */
+  function add(start: number, end: number): number {
+    free.add(start * clusterRatio * blockSize, Math.min(end * clusterRatio, ext.blocks) * blockSize);
+    return Math.max(0, end - start);
+  }
+
+  /** Such a group has no bitmap, yet may hold a spare superblock, and with flex_bg the tables of other groups. */
+  function addUninitialised(first: number, end: number): number {
+    let total = 0;
+    let from = first;
+    while ((ends[nextExtent] ?? Infinity) <= first * clusterRatio) nextExtent++;
+    for (let index = nextExtent; (starts[index] ?? Infinity) < end * clusterRatio; index++) {
+      total += add(from, Math.floor((starts[index] ?? 0) / clusterRatio));
+      from = Math.ceil((ends[index] ?? 0) / clusterRatio);
+    }
+    return total + add(from, end);
+  }
+
+  function addFromBitmap(group: number, first: number, end: number): number {
+    const bitmap = read(ext.volume, Number(library.ext2fs_block_bitmap_loc(handle, group)) * blockSize, blockSize);
+    if (!library.ext2fs_block_bitmap_csum_verify(handle, group, bitmap, ext.blocksPerGroup / clusterRatio / 8))
+      throw new Doubt("a block bitmap fails its checksum");
+    return eachFreeRun(bitmap, end - first, (from, to) => add(first + from, first + to));
+  }
+
+  for (let group = 0; group < ext.groups; group++) {
+    const block = ext.firstDataBlock + group * ext.blocksPerGroup;
+    const first = block / clusterRatio;
+    const end = Math.ceil(Math.min(block + ext.blocksPerGroup, ext.blocks) / clusterRatio);
+    const found = isUninit(ext, group, E.EXT2_BG_BLOCK_UNINIT)
+      ? addUninitialised(first, end)
+      : addFromBitmap(group, first, end);
+    if (found !== library.ext2fs_bg_free_blocks_count(handle, group))
+      throw new Doubt("a block bitmap disagrees with its group's count of free blocks; check it with e2fsck");
+  }
+  if (starts.some((start, index) => free.overlaps(start * blockSize, (ends[index] ?? 0) * blockSize)))
+    throw new Doubt("a block bitmap calls the file system's own tables free; check it with e2fsck");
+  return free.ranges();
+}
+
+/** How many inodes at the end of a group's table hold nothing, by both its descriptor and its bitmap. */
+function unusedInGroup(ext: Ext, group: number): number {
+  const { library, handle, inodesPerGroup, blockSize } = ext;
+  const unused = library.ext2fs_bg_itable_unused(handle, group);
+  if (unused === 0) return 0;
+  let proven = 0;
+  if (isUninit(ext, group, E.EXT2_BG_INODE_UNINIT)) {
+    if (library.ext2fs_bg_free_inodes_count(handle, group) === inodesPerGroup) proven = inodesPerGroup;
+  } else {
+    const bitmap = read(ext.volume, Number(library.ext2fs_inode_bitmap_loc(handle, group)) * blockSize, blockSize);
+    if (!library.ext2fs_inode_bitmap_csum_verify(handle, group, bitmap, inodesPerGroup / 8))
+      throw new Doubt("an inode bitmap fails its checksum");
+    eachFreeRun(bitmap, inodesPerGroup, (first, end) => {
+      if (end === inodesPerGroup) proven = end - first;
+    });
+  }
+  if (unused > proven)
+    throw new Doubt("a group descriptor calls inodes unused that are in use; check it with e2fsck");
+  return unused;
+}
+
+function unusedInodes(ext: Ext): Ranges {
+  const starts = new Float64Array(ext.groups);
+  const ends = new Float64Array(ext.groups);
+  for (let group = 0; ext.groupChecksums && group < ext.groups; group++) {
+    const table = Number(ext.library.ext2fs_inode_table_loc(ext.handle, group));
+    starts[group] = table + inodeTableBlocks(ext, ext.inodesPerGroup - unusedInGroup(ext, group));
+    ends[group] = table + inodeTableBlocks(ext, ext.inodesPerGroup);
+  }
+  // Resizing leaves the tables out of the order of their groups.
+  ends.sort();
+  const blank = new RangeList();
+  for (const [index, start] of starts.sort().entries())
+    blank.add(start * ext.blockSize, (ends[index] ?? 0) * ext.blockSize);
+  return blank.ranges();
+}

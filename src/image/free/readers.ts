@@ -1,0 +1,16 @@
+/** The file systems whose free space dj can find. */
+import { surveyExfat } from "./exfat.ts";
+import { surveyExt } from "./ext.ts";
+import { surveyFat } from "./fat.ts";
+import { surveyNtfs } from "./ntfs.ts";
+import { surveySwap } from "./swap.ts";
+import type { Reader, Survey, Volume } from "./volume.ts";
+
+const READERS: readonly Reader[] = [surveyExt, surveyFat, surveyExfat, surveyNtfs, surveySwap];
+
+/** Undefined for a volume that none of them knows. Signatures of other kinds, RAID for one, are not looked for. */
+export function survey(volume: Volume): Survey | undefined {
+  const [first, second] = READERS.flatMap((reader) => reader(volume) ?? []);
+  if (first === undefined || second === undefined) return first;
+  return { kind: first.kind, doubt: `it has the signatures of both ${first.kind} and ${second.kind}` };
+}

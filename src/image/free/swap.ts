@@ -1,0 +1,54 @@
+/** Linux swap: one page of header, `union swap_header`, and nothing else that outlives a boot. */
+import { RangeList } from "./ranges.ts";
+import { Doubt, damaged, header, mustFit, read, type Space, type Survey, surveyed, type Volume } from "./volume.ts";
+
+/** The signature ends the first page, and the page is that of the machine that ran mkswap. */
+const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];
+const SIGNATURE_BYTES = 10;
+
+const SWAP = "SWAPSPACE2";
+const OLD_SWAP = "SWAP-SPACE";
+const HIBERNATION: readonly string[] = ["S1SUSPEND", "S2SUSPEND", "ULSUSPEND", "LINHIB0001"];
+/** At the start of the volume, and not at the end of the page. */
+const TUX_ON_ICE = "edc302e99856e50c";
+
+const INFO = { version: 1024, lastPage: 1028, nrBadpages: 1032, badpages: 1536 } as const;
+
+export const HIBERNATED = "it holds a hibernation image";
+
+export function surveySwap(volume: Volume): Survey | undefined {
+  const signatures = PAGE_SIZES.map(
+    (size) => header(volume, size - SIGNATURE_BYTES, SIGNATURE_BYTES)?.toString("latin1") ?? "",
+  );
+  const hibernated =
+    signatures.some((signature) => HIBERNATION.some((known) => signature.startsWith(known))) ||
+    header(volume, 0, TUX_ON_ICE.length / 2)?.toString("hex") === TUX_ON_ICE;
+  if (hibernated) return { kind: "swap", doubt: HIBERNATED };
+  if (signatures.includes(OLD_SWAP)) return { kind: "swap", doubt: "its format is older than dj knows" };
+  const [pageSize, another] = PAGE_SIZES.filter((_, index) => signatures[index] === SWAP);
+  if (pageSize === undefined) return undefined;
+  if (another !== undefined) return { kind: "swap", doubt: "it has headers for two page sizes" };
+  return surveyed("swap", () => freePages(volume, pageSize));
+}
+
+function freePages(volume: Volume, pageSize: number): Space {
+  const page = read(volume, 0, pageSize);
+  // The header is in the byte order of the machine that wrote it.
+  const bigEndian = page.readUInt32BE(INFO.version) === 1;
+  const field = (at: number): number => (bigEndian ? page.readUInt32BE(at) : page.readUInt32LE(at));
+  if (field(INFO.version) !== 1) throw new Doubt("its version is one that dj does not know");
+  const pages = field(INFO.lastPage) + 1;
+  mustFit(volume, pages * pageSize);
+  const count = field(INFO.nrBadpages);
+  if (pages === 1 || INFO.badpages + 4 * count > pageSize - SIGNATURE_BYTES) throw damaged("its header");
+  const bad = Uint32Array.from({ length: count }, (_, index) => field(INFO.badpages + 4 * index)).sort();
+  if (bad.some((number) => number === 0 || number >= pages)) throw damaged("its list of bad pages");
+
+  const free = new RangeList();
+  let next = 1;
+  for (const kept of [...bad, pages]) {
+    free.add(next * pageSize, kept * pageSize);
+    next = kept + 1;
+  }
+  return { free: free.ranges() };
+}

@@ -1,0 +1,82 @@
+/** What a reader of free space is given, and what it answers. */
+
+/** A partition, or a disk without a partition table. Nothing here can write to it. */
+export interface Volume {
+  readonly length: number;
+  /**
+   * Up to a mebibyte, counted from the volume's start, and valid until the next call. On a disk it must use direct
+   * I/O: the page cache of a disk does not see what was written through its partitions.
+   */
+  readonly peek: (offset: number, length: number) => Buffer;
+  /** Throws if a signal has asked dj to stop. */
+  readonly checkpoint: () => void;
+}
+
+export type FileSystem = "ext2" | "ext3" | "ext4" | "FAT12" | "FAT16" | "FAT32" | "exFAT" | "NTFS" | "swap";
+
+/** Byte offsets in the volume: start, end, start, end, rising. No range is empty, and no two touch. */
+export type Ranges = Float64Array;
+
+export interface Space {
+  /** Proven free. A copy may hold anything there. */
+  readonly free: Ranges;
+  /**
+   * Set aside by the file system but holding nothing: the unused ends of ext4's inode tables, a 64th of a new
+   * volume. They need not be read, but a copy must hold zeros there, since e2fsck searches them after damage.
+   */
+  readonly blank?: Ranges;
+}
+
+/** `doubt` says why nothing may be skipped, in words that can follow "copied whole: ". */
+export type Survey = { readonly kind: FileSystem } & (Space | { readonly doubt: string });
+
+/** Gives undefined for a volume that is not of its kind. Read errors and interruptions pass through it. */
+export type Reader = (volume: Volume) => Survey | undefined;
+
+/** Unwinds a reader as far as `surveyed`. */
+export class Doubt extends Error {}
+
+export function surveyed(kind: FileSystem, prove: () => Space): Survey {
+  try {
+    return { kind, ...prove() };
+  } catch (thrown) {
+    if (thrown instanceof Doubt) return { kind, doubt: thrown.message };
+    throw thrown;
+  }
+}
+
+export function damaged(what: string): Doubt {
+  return new Doubt(`${what} is damaged`);
+}
+
+export function mustFit(volume: Volume, bytes: number): void {
+  if (bytes > volume.length) throw new Doubt("the file system is larger than the space that holds it");
+}
+
+/** The most that one `peek` gives. */
+export const LONGEST_READ: number = 2 ** 20;
+
+/** Exactly `length` bytes, valid until the next read. */
+export function read(volume: Volume, offset: number, length: number): Buffer {
+  volume.checkpoint();
+  if (!(offset >= 0 && offset + length <= volume.length)) throw new Doubt("it points to data beyond its own end");
+  const bytes = volume.peek(offset, length);
+  if (bytes.length < length) throw new Doubt("it is cut short");
+  return bytes;
+}
+
+/** A copy of the bytes where a signature would be, or undefined if the volume ends before they do. */
+export function header(volume: Volume, offset: number, length: number): Buffer | undefined {
+  if (offset + length > volume.length) return undefined;
+  const bytes = volume.peek(offset, length);
+  return bytes.length === length ? Buffer.from(bytes) : undefined;
+}
+
+/** Inexact beyond 2^53, where it is too large for any check to let it through. */
+export function readUInt64(bytes: Buffer, at: number): number {
+  return bytes.readUInt32LE(at) + bytes.readUInt32LE(at + 4) * 2 ** 32;
+}
+
+export function isPowerOfTwo(value: number, least: number, most: number): boolean {
+  return value >= least && value <= most && (value & (value - 1)) === 0;
+}
