@@ -29,6 +29,18 @@ export const EXT2_ERROR_FS = 2;
 export const EXT3_ORPHAN_FS = 4;
 export const EXT2_BG_INODE_UNINIT = 1;
 export const EXT2_BG_BLOCK_UNINIT = 2;
+export const EXT2_BAD_INO = 1;
+export const EXT2_RESIZE_INO = 7;
+export const EXT2_NDIR_BLOCKS = 12;
+export const EXT2_N_BLOCKS = 15;
+export const EXT4_EXTENTS_FL = 0x80000;
+export const EXT4_INLINE_DATA_FL = 0x10000000;
+export const EXT3_EXT_MAGIC = 0xf30a;
+export const EXT_INIT_MAX_LEN = 0x8000;
+export const LINUX_S_IFMT = 0o170000;
+export const LINUX_S_IFDIR = 0o040000;
+export const LINUX_S_IFREG = 0o100000;
+export const LINUX_S_IFLNK = 0o120000;
 export const EXT4_MMP_MAGIC = 0x004d4d50;
 export const EXT4_MMP_SEQ_CLEAN = 0xff4d4d50;
 
@@ -78,7 +90,7 @@ export const FEATURE_RO_COMPAT = {
   ORPHAN_PRESENT: 0x10000,
 } as const;
 
-/** Offsets in `ext2_super_block`, `mmp_struct`, `ext2_filsys`, `io_manager` and `io_channel`. */
+/** Offsets in the structures on the disk. */
 export const SUPER = {
   blocksCount: 0x4,
   firstDataBlock: 0x14,
@@ -103,6 +115,20 @@ export const SUPER = {
   errorCount: 0x194,
 } as const;
 export const MMP = { magic: 0, seq: 4 } as const;
+export const INODE = {
+  mode: 0,
+  size: 4,
+  linksCount: 26,
+  flags: 32,
+  block: 40,
+  fileAcl: 104,
+  fileAclHigh: 118,
+} as const;
+export const EXTENT_HEADER = { bytes: 12, magic: 0, entries: 2, depth: 6 } as const;
+export const EXTENT = { bytes: 12, len: 4, startHi: 6, start: 8 } as const;
+export const EXTENT_IDX = { bytes: 12, leaf: 4, leafHi: 8 } as const;
+
+/** Offsets in `ext2_filsys`, `io_manager` and `io_channel`. */
 export const FILSYS = { groupDescCount: 48 } as const;
 export const IO_MANAGER = {
   bytes: 240,

@@ -76,8 +76,8 @@ export function surveyExfat(volume: Volume): Survey | undefined {
   if (boot?.toString("latin1", BOOT.fileSystemName, BOOT.fileSystemName + 8) !== "EXFAT   ") return undefined;
   return surveyed("exFAT", (): Space => {
     const exfat = layoutOf(volume, boot);
-    const { free, usedBytes } = freeClusters(exfat);
-    checkFiles(exfat, free, usedBytes);
+    const free = freeClusters(exfat);
+    checkFiles(exfat, free);
     checkBadClusters(exfat, free);
     return { free: free.ranges() };
   });
@@ -206,20 +206,17 @@ function bitmapOf(exfat: Exfat): Allocation {
   return bitmap;
 }
 
-function freeClusters(exfat: Exfat): { readonly free: RangeList; readonly usedBytes: number } {
+function freeClusters(exfat: Exfat): RangeList {
   const free = new RangeList();
-  let used = exfat.clusters;
   let done = 0;
   for (const piece of piecesOf(exfat, bitmapOf(exfat), LONGEST_READ)) {
     const base = FIRST_CLUSTER + done;
     const bits = Math.min(8 * piece.length, exfat.clusters - done);
-    used -= eachFreeRun(piece, bits, (first, end) =>
-      free.add(offsetOf(exfat, base + first), offsetOf(exfat, base + end)),
-    );
+    eachFreeRun(piece, bits, (first, end) => free.add(offsetOf(exfat, base + first), offsetOf(exfat, base + end)));
     done += bits;
     if (done === exfat.clusters) break;
   }
-  return { free, usedBytes: used * exfat.clusterSize };
+  return free;
 }
 
 /** What an entry owns, if anything. An entry of an unknown type says so itself, provided that it is benign. */
@@ -235,17 +232,17 @@ function ownedBy(entry: Buffer): Allocation | undefined {
 }
 
 /** Holds every file against the bitmap, which has no checksum, and which not every device flags as dirty. */
-function checkFiles(exfat: Exfat, free: RangeList, usedBytes: number): void {
+function checkFiles(exfat: Exfat, free: RangeList): void {
   const directories = [exfat.root];
   const seen = new Set([exfat.root.firstCluster]);
-  let claimed = 0;
+  let unclaimed = exfat.clusters * exfat.clusterSize - free.total();
 
   function claim(allocation: Allocation): void {
     for (const [start, end] of extentsOf(exfat, allocation)) {
       if (free.overlaps(start, end))
         throw new Doubt("a file lies in clusters that are marked free; check it with fsck.exfat");
-      claimed += end - start;
-      if (claimed > usedBytes) throw new Doubt("a cluster is in use twice; check it with fsck.exfat");
+      unclaimed -= end - start;
+      if (unclaimed < 0) throw new Doubt("a cluster is in use twice; check it with fsck.exfat");
     }
   }
 

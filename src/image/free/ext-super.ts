@@ -14,6 +14,8 @@ export const HAS_ERRORS = "it is marked as having errors; check it with e2fsck";
 export interface Superblock {
   readonly blockSize: number;
   readonly blocks: number;
+  /** Whether block numbers have more than 32 bits. */
+  readonly wide: boolean;
   readonly firstDataBlock: number;
   readonly blocksPerGroup: number;
   /** A bit of a block bitmap stands for this many blocks: more than one under bigalloc. */
@@ -106,6 +108,7 @@ export function checkedSuperblock(volume: Volume, bytes: Buffer): Superblock {
   return {
     blockSize,
     blocks,
+    wide,
     firstDataBlock,
     blocksPerGroup,
     clusterRatio,

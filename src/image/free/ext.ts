@@ -4,6 +4,7 @@
  */
 import * as E from "../../../ffi/ext2fs.ts";
 import { eachFreeRun } from "./bitmap.ts";
+import { inodeChecker } from "./ext-inodes.ts";
 import { checkedSuperblock, extKind, HAS_ERRORS, NEEDS_RECOVERY, type Superblock } from "./ext-super.ts";
 import { RangeList } from "./ranges.ts";
 import {
@@ -22,6 +23,8 @@ import {
 /** `journal_superblock_t`, which is big-endian. */
 const JOURNAL = { bytes: 36, magic: 0, start: 28, errno: 32 } as const;
 const JBD2_MAGIC_NUMBER = 0xc03b3998;
+
+const INODES_IN_USE = "a group descriptor calls inodes unused that are in use; check it with e2fsck";
 
 interface Ext extends Superblock, E.Filsys {
   readonly volume: Volume;
@@ -64,7 +67,11 @@ function spaceOf(ext: Ext): Space {
   const metadata = metadataOf(ext);
   checkMmp(ext);
   checkJournal(ext);
-  return { free: freeBlocks(ext, metadata), blank: unusedInodes(ext) };
+  const free = freeBlocks(ext, metadata);
+  const inodes = Uint32Array.from({ length: ext.groups }, (_, group) => inodesInService(ext, group));
+  const checkInodes = inodeChecker(ext.volume, ext, free);
+  for (const [group, count] of inodes.entries()) checkInodes(group, inodeTableOf(ext, group), count);
+  return { free: free.ranges(), blank: ext.groupChecksums ? unusedTables(ext, inodes) : undefined };
 }
 
 function checkMmp({ volume, mmpBlock, blockSize }: Ext): void {
@@ -82,6 +89,10 @@ function checkJournal(ext: Ext): void {
   if (block === 0 || journal.readUInt32BE(JOURNAL.magic) !== JBD2_MAGIC_NUMBER) throw damaged("its journal");
   if (journal.readUInt32BE(JOURNAL.start) !== 0) throw new Doubt(NEEDS_RECOVERY);
   if (journal.readUInt32BE(JOURNAL.errno) !== 0) throw new Doubt(HAS_ERRORS);
+}
+
+function inodeTableOf(ext: Ext, group: number): number {
+  return Number(ext.library.ext2fs_inode_table_loc(ext.handle, group));
 }
 
 function inodeTableBlocks(ext: Ext, inodes: number): number {
@@ -113,7 +124,7 @@ function metadataOf(ext: Ext): Metadata {
     note(first, Math.min(bootBlock + E.superAndDescriptorBlocks(ext, group), ext.blocks - first));
     note(Number(library.ext2fs_block_bitmap_loc(handle, group)), 1);
     note(Number(library.ext2fs_inode_bitmap_loc(handle, group)), 1);
-    note(Number(library.ext2fs_inode_table_loc(handle, group)), inodeTableBlocks(ext, ext.inodesPerGroup));
+    note(inodeTableOf(ext, group), inodeTableBlocks(ext, ext.inodesPerGroup));
   }
   // Sorted apart, starts and ends pair up again exactly when no two extents overlap.
   const sorted = { starts: starts.subarray(0, count).sort(), ends: ends.subarray(0, count).sort() };
@@ -122,7 +133,7 @@ function metadataOf(ext: Ext): Metadata {
   return sorted;
 }
 
-function freeBlocks(ext: Ext, { starts, ends }: Metadata): Ranges {
+function freeBlocks(ext: Ext, { starts, ends }: Metadata): RangeList {
   const { library, handle, blockSize, clusterRatio } = ext;
   const free = new RangeList();
   let nextExtent = 0;
@@ -164,42 +175,49 @@ function freeBlocks(ext: Ext, { starts, ends }: Metadata): Ranges {
   }
   if (starts.some((start, index) => free.overlaps(start * blockSize, (ends[index] ?? 0) * blockSize)))
     throw new Doubt("a block bitmap calls the file system's own tables free; check it with e2fsck");
-  return free.ranges();
+  return free;
 }
 
-/** How many inodes at the end of a group's table hold nothing, by both its descriptor and its bitmap. */
-function unusedInGroup(ext: Ext, group: number): number {
+/** The number of inodes up to the last that the group's bitmap calls used. */
+function inodesByBitmap(ext: Ext, group: number): number {
   const { library, handle, inodesPerGroup, blockSize } = ext;
-  const unused = library.ext2fs_bg_itable_unused(handle, group);
-  if (unused === 0) return 0;
-  let proven = 0;
-  if (isUninit(ext, group, E.EXT2_BG_INODE_UNINIT)) {
-    if (library.ext2fs_bg_free_inodes_count(handle, group) === inodesPerGroup) proven = inodesPerGroup;
-  } else {
-    const bitmap = read(ext.volume, Number(library.ext2fs_inode_bitmap_loc(handle, group)) * blockSize, blockSize);
-    if (!library.ext2fs_inode_bitmap_csum_verify(handle, group, bitmap, inodesPerGroup / 8))
-      throw new Doubt("an inode bitmap fails its checksum");
-    eachFreeRun(bitmap, inodesPerGroup, (first, end) => {
-      if (end === inodesPerGroup) proven = end - first;
-    });
-  }
-  if (unused > proven)
-    throw new Doubt("a group descriptor calls inodes unused that are in use; check it with e2fsck");
-  return unused;
+  if (library.ext2fs_bg_free_inodes_count(handle, group) === inodesPerGroup) return 0;
+  if (isUninit(ext, group, E.EXT2_BG_INODE_UNINIT)) throw new Doubt(INODES_IN_USE);
+  const bitmap = read(ext.volume, Number(library.ext2fs_inode_bitmap_loc(handle, group)) * blockSize, blockSize);
+  if (!library.ext2fs_inode_bitmap_csum_verify(handle, group, bitmap, inodesPerGroup / 8))
+    throw new Doubt("an inode bitmap fails its checksum");
+  let count = inodesPerGroup;
+  eachFreeRun(bitmap, inodesPerGroup, (first, end) => {
+    if (end === inodesPerGroup) count = first;
+  });
+  return count;
 }
 
-function unusedInodes(ext: Ext): Ranges {
-  const starts = new Float64Array(ext.groups);
-  const ends = new Float64Array(ext.groups);
-  for (let group = 0; ext.groupChecksums && group < ext.groups; group++) {
-    const table = Number(ext.library.ext2fs_inode_table_loc(ext.handle, group));
-    starts[group] = table + inodeTableBlocks(ext, ext.inodesPerGroup - unusedInGroup(ext, group));
-    ends[group] = table + inodeTableBlocks(ext, ext.inodesPerGroup);
-  }
+/** How many inodes at the start of a group's table may hold anything. */
+function inodesInService(ext: Ext, group: number): number {
+  const byBitmap = inodesByBitmap(ext, group);
+  if (!ext.groupChecksums) return byBitmap;
+  const byDescriptor = ext.inodesPerGroup - ext.library.ext2fs_bg_itable_unused(ext.handle, group);
+  if (byDescriptor < byBitmap) throw new Doubt(INODES_IN_USE);
+  return byDescriptor;
+}
+
+function unusedTables(ext: Ext, inodes: Uint32Array): Ranges {
+  const starts = Float64Array.from(
+    inodes,
+    (count, group) => inodeTableOf(ext, group) + inodeTableBlocks(ext, count),
+  );
+  const ends = starts.map((_, group) => inodeTableOf(ext, group) + inodeTableBlocks(ext, ext.inodesPerGroup));
   // Resizing leaves the tables out of the order of their groups.
   ends.sort();
   const blank = new RangeList();
+  // Under bigalloc, a cluster that is partly in use is kept whole.
+  const { clusterRatio } = ext;
+  const clusterSize = clusterRatio * ext.blockSize;
   for (const [index, start] of starts.sort().entries())
-    blank.add(start * ext.blockSize, (ends[index] ?? 0) * ext.blockSize);
+    blank.add(
+      Math.ceil(start / clusterRatio) * clusterSize,
+      Math.floor((ends[index] ?? 0) / clusterRatio) * clusterSize,
+    );
   return blank.ranges();
 }

@@ -175,6 +175,7 @@ function freeClusters(fat: Fat, next: (cluster: number) => number): RangeList {
   const { volume, bits, mask } = fat;
   const free = new RangeList();
   const copy = Buffer.allocUnsafeSlow(Math.min(LONGEST_READ, fat.tableSize));
+  const zeros = Buffer.alloc(copy.length);
   const words = new Uint32Array(copy.buffer, 0, copy.length >>> 2);
   for (let done = 0; done < fat.tableSize; done += LONGEST_READ) {
     const length = Math.min(LONGEST_READ, fat.tableSize - done);
@@ -186,7 +187,8 @@ function freeClusters(fat: Fat, next: (cluster: number) => number): RangeList {
     const base = (done * 8) / bits;
     const count = Math.min(Math.floor((length * 8) / bits), FIRST_CLUSTER + fat.clusters - base);
     let first = done === 0 ? FIRST_CLUSTER : 0;
-    for (let index = first; index < count; index++) {
+    // Most of a large FAT is zeros, which a comparison gets through far sooner than this loop.
+    for (let index = piece.equals(zeros.subarray(0, length)) ? count : first; index < count; index++) {
       const value = bits === 32 ? (words[index] ?? 0) & mask : entryAt(piece, (index * bits) >>> 3, index, bits);
       if (value === 0) continue;
       // This takes in chains that no directory leads to, which fsck can still turn into files.

@@ -37,6 +37,10 @@ export class RangeList {
     return 2 * low < this.used && this.edge(2 * low) < end;
   }
 
+  total(): number {
+    return this.ranges().reduce((sum, edge, index) => (index & 1 ? sum + edge : sum - edge), 0);
+  }
+
   ranges(): Ranges {
     return this.edges.subarray(0, this.used);
   }

@@ -14,6 +14,7 @@ const TUX_ON_ICE = "edc302e99856e50c";
 
 const INFO = { version: 1024, lastPage: 1028, nrBadpages: 1032, badpages: 1536 } as const;
 
+/** Pages that were swapped out before hibernation are needed too, so this casts doubt on all other swap. */
 export const HIBERNATED = "it holds a hibernation image";
 
 export function surveySwap(volume: Volume): Survey | undefined {
