@@ -187,7 +187,7 @@ needing(FAMILIES.fat.needs, "FAT", () => {
       ["no media byte", setEntry(0, 0), /FAT is damaged/],
       ["FATs that disagree", () => flip(entryOffset(7000, 1), 1), /FATs disagree/],
       ["a chain into a free cluster", () => setEntry(firstOf("LONG  ") + 5, 0)(), /marked free/],
-      ["a lost chain into a free cluster", setEntry(900, 950), /marked free/],
+      ["a lost chain into a free cluster", setEntry(900, 950), /belong to no file/],
       ["a file that starts in a free cluster", () => setEntry(firstOf("SHORT "), 0)(), /marked free/],
       ["a file longer than its chain", () => setNumber(find("SHORT ") + 28, 4, 513), /longer than its chain/],
       ["a chain that loops", () => setEntry(firstOf("LONG  ") + 5, firstOf("LONG  "))(), /in use twice/],

@@ -94,6 +94,17 @@ for (const [family, size, options] of [
   });
 }
 
+needing(FAMILIES.fat.needs, "FAT", () => {
+  test("with no second table to compare, loses nothing to any wrong bit in the boot sector", () => {
+    const image = bytes(worn("image", "fat", 4 * MiB, "-F 16 -s 1 -f 1"));
+    const used = usedByPartclone("image", "fat");
+    for (let bit = 0; bit < 8 * 64; bit++) {
+      const found = surveyWith(image, [[bit >> 3, image[bit >> 3] ^ (1 << (bit & 7))]]);
+      expect([bit, overlapping(pairs(found?.free), used)]).toEqual([bit, []]);
+    }
+  });
+});
+
 needing(["mkswap"], "swap", () => {
   test("survives damage", () => {
     must("truncate -s 1M image; mkswap -p 4096 image");

@@ -42,11 +42,9 @@ const DOT = 0x2e;
 
 const FIRST_CLUSTER = 2;
 
-const RUNS_INTO_FREE = "a file lies in clusters that are marked free; check it with fsck.fat";
-
 interface Variant {
   readonly bits: 12 | 16 | 32;
-  /** The bits of an entry that count. The eight highest values end a chain, and the one below marks a bad cluster. */
+  /** The bits of an entry that count. */
   readonly mask: number;
   readonly mostClusters: number;
   /** The offset of the state byte in the boot sector. */
@@ -91,6 +89,8 @@ interface Fat extends Variant {
   readonly clusters: number;
   /** The part of a FAT that stands for clusters. */
   readonly tableSize: number;
+  /** The entry of a bad cluster. Any higher one ends a chain. */
+  readonly bad: number;
 }
 
 export function surveyFat(volume: Volume): Survey | undefined {
@@ -102,8 +102,10 @@ export function surveyFat(volume: Volume): Survey | undefined {
     const entry = tableEntries(volume, fat.fatOffset, fat.tableSize, fat.bits);
     const next = (cluster: number): number => entry(cluster) & fat.mask;
     checkState(fat, boot, next);
-    const free = freeClusters(fat, next);
-    checkFiles(fat, boot, next);
+    const { free, used } = scanTable(fat);
+    // Nothing checks the boot sector, and a wrong size in it shifts every cluster. That shows as files gone missing.
+    if (clustersInFiles(fat, boot, next) !== used)
+      throw new Doubt("it has used clusters that belong to no file; check it with fsck.fat");
     return { free: free.ranges() };
   });
 }
@@ -136,8 +138,9 @@ function layoutOf(volume: Volume, boot: Buffer): Fat {
   const small = clusters <= VARIANTS.FAT12.mostClusters ? "FAT12" : "FAT16";
   const kind = boot.readUInt16LE(BPB.fatSz16) === 0 ? "FAT32" : small;
   const tableSize = Math.ceil(((FIRST_CLUSTER + clusters) * VARIANTS[kind].bits) / 8);
+  const bad = VARIANTS[kind].mask - 8;
   const regions = { fatOffset, fatSize, fats, rootOffset, rootSize, dataOffset };
-  return { ...VARIANTS[kind], ...regions, volume, kind, size, clusterSize, clusters, tableSize };
+  return { ...VARIANTS[kind], ...regions, volume, kind, size, clusterSize, clusters, tableSize, bad };
 }
 
 function checkLayout(fat: Fat, boot: Buffer): void {
@@ -170,10 +173,11 @@ function offsetOf(fat: Fat, cluster: number): number {
   return fat.dataOffset + (cluster - FIRST_CLUSTER) * fat.clusterSize;
 }
 
-/** A cluster that is marked bad is not free, and so is kept. */
-function freeClusters(fat: Fat, next: (cluster: number) => number): RangeList {
+/** A cluster that is marked bad is neither free nor counted as used. It is kept. */
+function scanTable(fat: Fat): { readonly free: RangeList; readonly used: number } {
   const { volume, bits, mask } = fat;
   const free = new RangeList();
+  let used = 0;
   const copy = Buffer.allocUnsafeSlow(Math.min(LONGEST_READ, fat.tableSize));
   const zeros = Buffer.alloc(copy.length);
   const words = new Uint32Array(copy.buffer, 0, copy.length >>> 2);
@@ -191,27 +195,27 @@ function freeClusters(fat: Fat, next: (cluster: number) => number): RangeList {
     for (let index = piece.equals(zeros.subarray(0, length)) ? count : first; index < count; index++) {
       const value = bits === 32 ? (words[index] ?? 0) & mask : entryAt(piece, (index * bits) >>> 3, index, bits);
       if (value === 0) continue;
-      // This takes in chains that no directory leads to, which fsck can still turn into files.
-      if (value < FIRST_CLUSTER + fat.clusters && next(value) === 0) throw new Doubt(RUNS_INTO_FREE);
+      if (value !== fat.bad) used++;
       if (first < index) free.add(offsetOf(fat, base + first), offsetOf(fat, base + index));
       first = index + 1;
     }
     free.add(offsetOf(fat, base + first), offsetOf(fat, base + count));
   }
-  return free;
+  return { free, used };
 }
 
 /**
  * Follows the chain of every file. Cameras and many other devices set no dirty flag, and when their power fails
  * they leave files whose clusters the FAT still calls free.
  */
-function checkFiles(fat: Fat, boot: Buffer, next: (cluster: number) => number): void {
+function clustersInFiles(fat: Fat, boot: Buffer, next: (cluster: number) => number): number {
   const { volume, clusterSize } = fat;
   const end = FIRST_CLUSTER + fat.clusters;
   /** A bit for each cluster. Only the pages that are written cost memory. */
   const seen = new Uint8Array((end >>> 3) + 1);
   const directories: number[] = [];
-  const isLast = (value: number): boolean => value > fat.mask - 8;
+  let claimed = 0;
+  const isLast = (value: number): boolean => value > fat.bad;
 
   function claimChain(first: number, size: number): void {
     let length = 0;
@@ -221,8 +225,9 @@ function checkFiles(fat: Fat, boot: Buffer, next: (cluster: number) => number): 
       if (bits & (1 << (cluster & 7))) throw new Doubt("a cluster is in use twice; check it with fsck.fat");
       seen[cluster >>> 3] = bits | (1 << (cluster & 7));
       cluster = next(cluster);
-      if (cluster === 0) throw new Doubt(RUNS_INTO_FREE);
+      if (cluster === 0) throw new Doubt("a file lies in clusters that are marked free; check it with fsck.fat");
     }
+    claimed += length / clusterSize;
     if (length < size) throw new Doubt("a file is longer than its chain of clusters; check it with fsck.fat");
   }
 
@@ -256,4 +261,5 @@ function checkFiles(fat: Fat, boot: Buffer, next: (cluster: number) => number): 
     while (cluster >= FIRST_CLUSTER && cluster < end && checkEntries(offsetOf(fat, cluster), clusterSize))
       cluster = next(cluster);
   }
+  return claimed;
 }
