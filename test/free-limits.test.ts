@@ -137,7 +137,7 @@ console.log(JSON.stringify({ doubt, skipped, read, peak, seconds: (user + system
 needing(["mke2fs", "debugfs"], "compiled ahead of time", () => {
   test("a tebibyte of ext4 costs little, and without libext2fs it is copied whole", () => {
     put("program.ts", PROGRAM);
-    must(`sh ${ROOT}/.ci/build --other ${at("program.ts")} ${at("program")}`);
+    must(`sh ${ROOT}/scripts/build --other ${at("program.ts")} ${at("program")}`);
     const run = (env) => JSON.parse(must("./program", env));
     formatted("image", "ext", MiB);
     const small = run();
