@@ -147,3 +147,7 @@ export function probePartitions(fd: number, size: number): Area[] {
   });
   return listed ?? [];
 }
+
+export function hasBlkid(): boolean {
+  return blkid() !== undefined;
+}

@@ -25,12 +25,16 @@ function keep(text: string): number {
  * and so ends in `_exit` before it reaches any of the runtime's own. `message` is a printf format.
  */
 export function exitOnCrash(status: number, message: string, filesToRemove: readonly string[]): void {
-  const calls: [string, number][] = [
-    ["_exit", status],
-    ["warnx", keep(message)],
-    ...filesToRemove.map((path): [string, number] => ["unlink", keep(path)]),
-  ];
-  if (!calls.every(([name, argument]) => libc()?.__cxa_atexit(addressOfFunction(name), argument, null) === 0))
-    return;
+  if (!callAtExit("_exit", status) || !callAtExit("warnx", keep(message))) return;
+  filesToRemove.forEach(removeOnCrash);
   for (const signal of CRASH_SIGNALS) setHandler(signal, addressOfFunction("exit"));
+}
+
+/** Call it after `exitOnCrash`. dj's own exit makes none of these calls. */
+export function removeOnCrash(path: string): void {
+  callAtExit("unlink", keep(path));
+}
+
+function callAtExit(name: string, argument: number): boolean {
+  return libc()?.__cxa_atexit(addressOfFunction(name), argument, null) === 0;
 }

@@ -1,4 +1,5 @@
 /** The system's libext2fs, bound when an ext2, ext3 or ext4 volume first needs it. */
+
 import { JSCallback, type Pointer, read } from "bun:ffi";
 import { cString } from "./bytes.ts";
 import { lazyLibrary } from "./libc.ts";

@@ -16,6 +16,8 @@ export interface FileSpec {
   readonly flags: readonly OpenFlag[];
   /** Take a disk's page cache at its word. That cache does not see what is written through a partition. */
   readonly trustsCache?: boolean;
+  /** Write NAME.001, NAME.002 and so on, with so many bytes in each. */
+  readonly split?: number;
 }
 
 /** So many blocks, then one shorter read of `tail` bytes. */
@@ -78,6 +80,8 @@ export interface Writing {
   readonly reflink: boolean;
   /** Bytes a second. */
   readonly rate: number | undefined;
+  /** Read the output "first" and write just what differs, or "only" read it and fail if anything does. */
+  readonly compare: "never" | "first" | "only";
   /** As for reading. */
   readonly direct: boolean;
   /** An output is synced even after a write to it has failed. */
@@ -116,12 +120,38 @@ export interface Range {
   readonly digest?: Digest;
 }
 
+export function totalLength(ranges: readonly Range[]): number {
+  return ranges.reduce((sum, { length }) => sum + length, 0);
+}
+
+/** Cuts off what lies past `size`. */
+export function rangesWithin(ranges: readonly Range[], size: number): Range[] {
+  return ranges
+    .map(({ start, length }) => ({ start, length: Math.min(length, size - start) }))
+    .filter(({ length }) => length > 0);
+}
+
+/** Zeros of a stream, and the whole members of its packed form that stand for them. */
+export interface ZeroRun extends Range {
+  readonly stored: Range;
+}
+
+export type StageOfKind<Kind> = Extract<StagePlan, { kind: Kind }>;
+
 export type StagePlan =
   | { readonly kind: "translate"; readonly table: Uint8Array }
   | { readonly kind: "swab" }
   | { readonly kind: "block" | "unblock"; readonly size: number; readonly space: number; readonly newline: number }
   | { readonly kind: "decompress"; readonly rawAllowed: boolean }
-  | { readonly kind: "compress"; readonly codec: string }
+  /** With `zeroRuns`, long runs of zeros become members of their own, and it is told of each. */
+  | { readonly kind: "compress"; readonly codec: string; readonly zeroRuns?: (run: ZeroRun) => void }
+  /** All but `ranges` becomes zeros. `digests` is told the SHA-256 of each. */
+  | {
+      readonly kind: "mask";
+      readonly ranges: readonly Range[];
+      readonly digests: (hexes: readonly string[]) => void;
+    }
+  | { readonly kind: "omit" | "insertZeros"; readonly ranges: readonly Range[] }
   | { readonly kind: "expect"; readonly digest: Digest }
   /** `check` is shown the first `size` bytes before any is passed on, and may throw. */
   | { readonly kind: "inspect"; readonly size: number; readonly check: (head: Buffer, name: string) => void }
@@ -136,6 +166,8 @@ export interface Selection {
 export interface Checks {
   readonly hashes: readonly Algorithm[];
   readonly window: number | undefined;
+  /** Is told the digest of each window, which is otherwise printed. */
+  readonly windowDigest?: (digest: Digest) => void;
   readonly expect: Digest | undefined;
   readonly verify: boolean;
 }
@@ -210,7 +242,7 @@ export function limitBytes(reading: Reading): bigint | undefined {
 
 /** True when the stages may put out another number of bytes than they take in. */
 export function changesLength(plan: Plan): boolean {
-  return plan.stages.some(({ kind }) => /^(block|unblock|decompress|compress)$/.test(kind));
+  return plan.stages.some(({ kind }) => /^(block|unblock|decompress|compress|omit|insertZeros)$/.test(kind));
 }
 
 /** The whole input, byte for byte and counted in sectors. Each command starts from this and says what differs. */
@@ -250,6 +282,7 @@ export function wholeCopy(input: FileSpec, outputs: readonly FileSpec[]): Plan {
       holes: "none",
       sync: "none",
       reflink: false,
+      compare: "never",
       rate: undefined,
       direct: false,
       syncsAfterFailure: false,
@@ -296,4 +329,9 @@ export function copyToDisks(input: FileSpec, devices: readonly string[], verify:
     },
     checks: { ...plan.checks, verify },
   };
+}
+
+/** Reading back needs a sync, whether or not one was asked for. */
+export function syncOf({ writing, checks }: Plan): Writing["sync"] {
+  return writing.sync === "none" && checks.verify ? "fsync" : writing.sync;
 }

@@ -104,12 +104,15 @@ export interface Reporter extends Signals {
   state(event: string, message: Message): void;
   /** Reports a failure and lets the run go on. The run cannot end in success after this. */
   fail(failure: Failure): void;
+  readonly failures: readonly Failure[];
   succeeding(): boolean;
   /**
    * From here on, signals wait for dj to answer them. Call it while there is still only one thread, so that every
    * later one inherits the mask. `discard` names temporary files that must not outlive the run.
    */
   holdSignals(discard?: readonly string[]): void;
+  /** Adds a numbered piece of a file that `holdSignals` was told of. */
+  discardAlso(piece: string): void;
   /** A checkpoint between two records. */
   betweenRecords(): void;
   /** After `Interrupted`: lets checkpoints pass for a little longer, so that what is held can be written. */
@@ -125,8 +128,18 @@ export function attempt(reporter: Reporter, step: () => void): boolean {
   return failure === undefined;
 }
 
+/** What only some kinds of output have to tell. */
+export interface Changes {
+  /** Under `--changed`: how many bytes had to be written. */
+  readonly bytesWritten?: number;
+  readonly pieces?: number;
+  /** Under `dj verify`. */
+  readonly bytesDiffering?: number;
+  readonly firstDifference?: number;
+}
+
 /** What became of one output. */
-export interface OutputResult {
+export interface OutputResult extends Changes {
   readonly name: string;
   readonly path: string | undefined;
   readonly bytes: number;

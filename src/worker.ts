@@ -4,14 +4,16 @@ import { formatFor } from "./command/formats.ts";
 import { type FastTask, serveFastTask } from "./engine/fast/index.ts";
 import { answerSignals, type SignalTask } from "./report/signal-thread.ts";
 import { type DigestTask, serveDigest } from "./stage/digest.ts";
+import { type RangeDigestTask, serveRangeDigests } from "./stage/range-digests.ts";
 
 declare const self: Worker;
 
-type AnyTask = SignalTask | DigestTask | FastTask;
+type AnyTask = SignalTask | DigestTask | RangeDigestTask | FastTask;
 
 function serve(task: AnyTask): void {
   if (task.kind === "signals") answerSignals(task, formatFor);
   else if (task.kind === "digest") serveDigest(task);
+  else if (task.kind === "rangeDigests") serveRangeDigests(task);
   else serveFastTask(task);
 }
 

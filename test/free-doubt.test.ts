@@ -391,7 +391,11 @@ needing(FAMILIES.ntfs.needs, "NTFS", () => {
     ["resumed", addFile("hiberfil.sys", "WAKE"), BELIEVED],
     ["a wiped hiberfil.sys", addFile("hiberfil.sys", ""), BELIEVED],
     ["a hiberfil.sys in a folder", addFile("old/hiberfil.sys", "HIBR"), BELIEVED],
-    ["shadow copies", addFile(`System Volume Information/${GUID.replace("38", "00")}${GUID}`, ""), /shadow/],
+    [
+      "shadow copies",
+      addFile(`System FileSystemArea Information/${GUID.replace("38", "00")}${GUID}`, ""),
+      /shadow/,
+    ],
     ["a torn record", () => flip(recordOffset(6) + 1022, 1), /record of its MFT is damaged/],
     ["a file's record is overwritten", () => writeAt("image", recordOffset(64), "BAAD"), /record of its MFT/],
     ["a mirror that disagrees", () => flip(mirrorOffset(1) + 90, 1), /mirror/],

@@ -1,4 +1,5 @@
 /** Paths as text. `node:path` would do, at a cost in start-up time. */
+import { bytesOf, textOf } from "../../ffi/bytes.ts";
 import { EINVAL, ELOOP, ENOENT } from "../../ffi/constants.ts";
 import { readlink } from "../../ffi/files.ts";
 import { callFailure } from "../failure.ts";
@@ -27,4 +28,15 @@ export function linkTarget(path: string): string {
     current = target.startsWith("/") ? target : `${folderOf(current)}/${target}`;
   }
   throw callFailure("open", path, -ELOOP);
+}
+
+/** What a folder holds. `node:fs` is loaded only now, so that a plain copy does not pay for it. */
+export function namesIn(folder: string): string[] {
+  const { readdirSync }: typeof import("node:fs") = require("node:fs");
+  try {
+    return readdirSync(bytesOf(folder), "buffer").map(textOf);
+  } catch (thrown) {
+    const { errno } = thrown as NodeJS.ErrnoException;
+    throw errno ? callFailure("open", folder, errno) : thrown;
+  }
 }

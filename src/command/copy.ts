@@ -59,6 +59,8 @@ const OPTIONS = defineTable({
     truncate: { type: "boolean", description: "cut the output where writing ended" },
     join: { type: "string", valueHint: "FILE", description: "then read FILE; may be repeated" },
     tee: { type: "string", valueHint: "FILE", description: "also write FILE; may be repeated" },
+    split: { type: "string", valueHint: "SIZE", description: "write FILE.001, FILE.002... of SIZE each" },
+    changed: { type: "boolean", description: "write only what differs from the output" },
     hash: { type: "enum", options: [...ALGORITHMS], valueHint: "LIST", description: `print ${oneOf(ALGORITHMS)}` },
     "hash-window": { type: "string", valueHint: "SIZE", description: "also print a digest of every SIZE bytes" },
     expect: { type: "string", valueHint: "ALG:HEX", description: "fail unless the stream has this digest" },
@@ -116,8 +118,19 @@ function readingOf(args: CopyArguments, defaults: Reading): Reading {
   const retry = args.has("retry");
   // These promise something about the whole stream.
   const fill =
-    args.occurrencesOf("full", "length", "hash", "expect", "verify", "tee", "join", "compress", "decompress")
-      .length > 0 ||
+    args.occurrencesOf(
+      "full",
+      "length",
+      "hash",
+      "expect",
+      "verify",
+      "tee",
+      "join",
+      "split",
+      "changed",
+      "compress",
+      "decompress",
+    ).length > 0 ||
     (count === 0n && args.occurrencesOf("sync", "truncate").length > 0);
   const reading: Reading = {
     ...defaults,
@@ -156,11 +169,14 @@ function outputsOf(args: CopyArguments): FileSpec[] {
   if (outputs.filter(({ path }) => path === undefined).length > 1) {
     throw args.misuse("--tee -", "standard output is an output already");
   }
-  return outputs;
+  const split = args.value("split", parsePositive);
+  if (split && outputs[0]?.path === undefined) throw args.misuse("--split", "needs -o, to name the pieces after");
+  return outputs.map((spec) => (spec.path === undefined ? spec : { ...spec, split }));
 }
 
 function copyPlan(args: CopyArguments): Plan {
   args.atMostOneOf("count", "length");
+  args.atMostOneOf("split", "seek");
   const base = wholeCopy(standardInput(args.text("input")), outputsOf(args));
   const reading = readingOf(args, base.reading);
   const block = args.value("output-block", parseBlock) ?? DEFAULT_BLOCK;
@@ -182,6 +198,7 @@ function copyPlan(args: CopyArguments): Plan {
       holes: args.has("sparse") ? "punch" : "none",
       sync: args.has("sync") ? "durable" : "none",
       direct: args.has("direct"),
+      compare: args.has("changed") ? "first" : "never",
       reflink: args.has("reflink"),
       rate: args.value("rate", parsePositive),
     },

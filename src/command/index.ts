@@ -1,6 +1,6 @@
 /** Every command, in the order of the help. Each keeps its options, its plan and its wording in its own file or folder. */
 import type { Commands } from "../cli/command.ts";
-import { backup } from "./backup.ts";
+import { backup } from "./backup/index.ts";
 import { completions } from "./completions.ts";
 import { copy } from "./copy.ts";
 import { dd } from "./dd/index.ts";

@@ -47,7 +47,7 @@ interface Survey {
 }
 
 function surveyOf(disk: OpenFile, reporter: Reporter): Survey {
-  const whole = volumeOf(openForReadBack(disk, reporter), reporter);
+  const whole = volumeOf(openForReadBack(disk, "verify", reporter), reporter);
   return { whole, volumes: volumesOf(whole, sectorSizeOf(disk)) };
 }
 

@@ -11,6 +11,7 @@ import type { FileSpec, Plan } from "../plan.ts";
 import type { Signals } from "../tally.ts";
 import { claimOutput } from "./in-use.ts";
 import { refuseOvertaking } from "./overlap.ts";
+import { guardPieces } from "./split.ts";
 
 /** For each output: the file if it is open already, as a disk is. */
 export type Claims = readonly (OpenFile | undefined)[];
@@ -35,15 +36,19 @@ export function guardOutputs(plan: Plan, input: OpenFile, signals: Signals): Cla
   if (plan.writing.disksOnly) plan.outputs.forEach(requireBlockDevice);
   if (plan.guards === "none") return [];
   const force = plan.guards === "forced";
-  const found = plan.outputs.map((spec) => lookAt(spec, STDOUT));
+  for (const { name, split } of plan.outputs) if (split) guardPieces(plan, input, name, split);
+  const found = plan.outputs.map((spec) => (spec.split ? undefined : lookAt(spec, STDOUT)));
   for (const [index, spec] of plan.outputs.entries()) {
     const there = found[index];
     if (!there) continue;
     const repeated = found.slice(0, index).some((other) => other !== undefined && sameFile(other, there));
     if (repeated && kindOf(there) === "disk") throw usageFailure(spec.name, "the same device is named twice");
-    if (plan.checks.verify) requireReadable(spec.name, kindOf(there));
+    if (plan.checks.verify) requireReadable(spec.name, kindOf(there), "verify");
+    if (plan.writing.compare === "first") requireReadable(spec.name, kindOf(there), "compare");
     if (!force) refuseOvertaking(plan, input, spec, there);
   }
   const reach = plan.writing.seek + (outputReach(plan, input) ?? 0n);
-  return plan.outputs.map((spec) => claimOutput(spec, { force, dryRun: plan.dryRun, reach }, signals));
+  return plan.outputs.map((spec) =>
+    spec.split ? undefined : claimOutput(spec, { force, dryRun: plan.dryRun, reach }, signals),
+  );
 }

@@ -2,7 +2,7 @@
 import type { Stat } from "../../ffi/files.ts";
 import { STDOUT } from "../../ffi/io.ts";
 import { minOffset } from "../base/units.ts";
-import { changesLength, type FileSpec, limitBytes, type Plan } from "../plan.ts";
+import { changesLength, type FileSpec, limitBytes, type Plan, totalLength } from "../plan.ts";
 import { appends, isEndless, type OpenFile, offsetOf } from "./file.ts";
 
 /** The offset of the first byte copied. Ask before the input has been moved. */
@@ -28,8 +28,7 @@ export function outputReach(plan: Plan, input: OpenFile): bigint | undefined {
 }
 
 export function bytesToWrite(plan: Plan, input: OpenFile): bigint | undefined {
-  const selected = plan.selection?.ranges.reduce((sum, range) => sum + range.length, 0);
-  return selected === undefined ? outputReach(plan, input) : BigInt(selected);
+  return plan.selection ? BigInt(totalLength(plan.selection.ranges)) : outputReach(plan, input);
 }
 
 /** The offset at which the copy will start writing. */

@@ -23,6 +23,14 @@ export interface Virtual {
   readonly parts: readonly OpenFile[];
 }
 
+export interface Pieces {
+  readonly size: number;
+  /** Opens a piece for writing. They are numbered from 1. */
+  open(number: number): OpenFile;
+  /** Removes any pieces of an earlier run that follow this one. */
+  removeAfter(number: number): void;
+}
+
 export interface OpenFile extends FileSpec {
   readonly fd: number;
   readonly kind: Kind;
@@ -36,6 +44,8 @@ export interface OpenFile extends FileSpec {
   readonly created: boolean;
   /** What stands in for the descriptor, if the kind is "virtual". */
   readonly virtual?: Virtual;
+  /** The same for an output. */
+  readonly pieces?: Pieces;
 }
 
 const MEMORY_DEVICES: Readonly<Record<string, Kind>> = { "1:3": "null", "1:5": "zero", "1:9": "random" };
@@ -129,7 +139,7 @@ export function readOffsetOf(file: OpenFile): bigint {
 
 /** Where the next write will land. */
 export function writeOffsetOf(file: OpenFile): bigint {
-  if (file.kind !== "file" || !appends(file.fd)) return offsetOf(file.fd);
+  if (file.kind !== "file" || !appends(file.fd)) return readOffsetOf(file);
   return sizeNow(file);
 }
 

@@ -118,21 +118,25 @@ export function openOutput(spec: FileSpec, writing: Writing, signals: Signals): 
   return truncate === "start" ? truncateAtSeek(file, seek, signals) : file;
 }
 
-function unreadable(name: string, cause: string): Failure {
-  return new Failure(Status.refused, name, `cannot be read back to verify: ${cause}`);
+/** Why an output is read. */
+type Purpose = "verify" | "compare";
+
+function unreadable(name: string, purpose: Purpose, cause: string): Failure {
+  return new Failure(Status.refused, name, `cannot be read back to ${purpose}: ${cause}`);
 }
 
-export function requireReadable(name: string, kind: Kind): void {
-  if (!isStorage(kind)) throw unreadable(name, "not a regular file or a block device");
+export function requireReadable(name: string, kind: Kind, purpose: Purpose): void {
+  if (!isStorage(kind)) throw unreadable(name, purpose, "not a regular file or a block device");
 }
 
 /** A second descriptor on the very file that `file` writes, reading past the page cache where that is possible. */
-export function openForReadBack(file: OpenFile, signals: Signals): OpenFile {
-  requireReadable(file.name, file.kind);
+export function openForReadBack(file: OpenFile, purpose: Purpose, signals: Signals): OpenFile {
+  requireReadable(file.name, file.kind, purpose);
   const again = (path: string): OpenFile | number =>
     tryOpen({ name: file.name, path, flags: [] }, C.O_RDONLY, signals);
   let reader = again(`/proc/self/fd/${file.fd}`);
   if (reader === -C.ENOENT && file.path !== undefined) reader = again(file.path);
-  if (typeof reader === "number") throw unreadable(file.name, callFailure("open", file.name, reader).message);
+  if (typeof reader === "number")
+    throw unreadable(file.name, purpose, callFailure("open", file.name, reader).message);
   return withDirectIo(reader);
 }

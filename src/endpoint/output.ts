@@ -6,10 +6,11 @@ import { type Address, copyMemory } from "../../ffi/memory.ts";
 import { allocateForDirectIo, inPieces, ZEROS } from "../base/memory.ts";
 import { MAX_OFFSET, MiB, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
-import type { Plan } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Plan, Writing } from "../plan.ts";
+import type { Changes, Signals } from "../tally.ts";
 import { dropBehind, forgetCache } from "./cache.ts";
 import { directly, isStorage, type OpenFile, switchDirect, switched, waitOut, writeOffsetOf } from "./file.ts";
+import { closeFile, setLength, syncOutput } from "./finish.ts";
 import { PROMPT_CALL } from "./input.ts";
 
 export interface OutputOptions {
@@ -156,6 +157,23 @@ export class Output {
   /** Nothing more will be written. Leaves the output holding just what `written` says. */
   abandon(): void {
     // Every write has finished by the time it returns.
+  }
+
+  sync(how: Writing["sync"]): void {
+    syncOutput(this.file, how, this.signals);
+  }
+
+  /** Makes a regular file end where writing did. */
+  cut(): void {
+    setLength(this.file, this.position(), this.signals);
+  }
+
+  close(): void {
+    closeFile(this.file, "closeOutput");
+  }
+
+  changes(): Changes {
+    return {};
   }
 
   private leaveDirectIo(): void {

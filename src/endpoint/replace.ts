@@ -131,3 +131,10 @@ export function putInPlace(temporary: string, entry: Entry, mayReplace: boolean,
   if (result < 0) throw callFailure("write", path, result);
   syncFolderOf(path, signals, folder);
 }
+
+/** Takes a name away for good, if anything has it. */
+export function removeEntry({ folder, path }: Entry, signals: Signals): void {
+  const result = unlinkAt(folder, baseName(path));
+  if (result < 0 && result !== -C.ENOENT) throw callFailure("write", path, result);
+  if (result === 0) syncFolderOf(path, signals, folder);
+}

@@ -4,9 +4,8 @@ import type { Claims } from "../device/guards.ts";
 import { bytesToRead, bytesToWrite } from "../endpoint/extent.ts";
 import type { OpenFile } from "../endpoint/file.ts";
 import { Input } from "../endpoint/input.ts";
-import { Output, outputOptions } from "../endpoint/output.ts";
+import type { Output } from "../endpoint/output.ts";
 import { skipInput } from "../endpoint/position.ts";
-import { SparseOutput } from "../endpoint/sparse-output.ts";
 import { dataFailure, failureOf, Interrupted, Status } from "../failure.ts";
 import { type Digest, limitBytes, type Plan } from "../plan.ts";
 import { chain } from "../stage/chain.ts";
@@ -14,26 +13,22 @@ import { requireLibraries } from "../stage/codec/index.ts";
 import { passThrough } from "../stage/convert.ts";
 import { checkDigest } from "../stage/digest.ts";
 import { selector } from "../stage/selection.ts";
-import { attempt, type OutputResult, type Reporter, type Result, type Signals } from "../tally.ts";
+import { attempt, type OutputResult, type Reporter, type Result } from "../tally.ts";
 import { StreamDigests } from "./digests.ts";
 import { FAST_PATHS } from "./fast/index.ts";
 import { type FastPaths, NO_FAST_PATHS } from "./fast-paths.ts";
 import { finishCopy } from "./finish.ts";
 import { type Copy, copyBlocks, passUnfinishedBlock } from "./loop.ts";
 import { allocateBuffers, openFiles } from "./open.ts";
+import { newOutput } from "./outputs.ts";
 import { OutputRecords } from "./records.ts";
 
-function newOutput(plan: Plan, input: OpenFile, file: OpenFile, fast: FastPaths, signals: Signals): Output {
-  if (plan.writing.holes !== "none") return new SparseOutput(file, plan, signals);
-  return fast.output(plan, input, file, signals) ?? new Output(file, outputOptions(plan, file), signals);
-}
-
-function readAll(copy: Copy, fast: FastPaths, unwanted: () => number): void {
+function readAll(copy: Copy, fast: FastPaths): void {
   const { plan, input, reporter } = copy;
   const anyLeft = skipInput(input, plan, copy.buffer, reporter);
   copy.records.seek();
   if (anyLeft) {
-    const bulk = fast.reader(copy, unwanted);
+    const bulk = fast.reader(copy);
     copyBlocks(copy, bulk.next);
     bulk.finish();
   }
@@ -44,9 +39,9 @@ function readAll(copy: Copy, fast: FastPaths, unwanted: () => number): void {
 }
 
 /** Copies, and writes out whatever is held. True if the stream was whole. */
-function copyStream(copy: Copy, fast: FastPaths, unwanted: () => number): boolean {
+function copyStream(copy: Copy, fast: FastPaths): boolean {
   const { stages, records, reporter } = copy;
-  const early = failureOf(() => readAll(copy, fast, unwanted));
+  const early = failureOf(() => readAll(copy, fast));
   if (early) reporter.fail(early);
   if (records.broken) stages.rewindTo?.(records.takenAtFailure());
   const late = failureOf(() => {
@@ -112,7 +107,7 @@ export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter:
   let whole = false;
   let found: Digest[] = [];
   try {
-    whole = copyStream(copy, fast, () => selecting?.unwanted() ?? 0);
+    whole = copyStream(copy, fast);
     if (whole) found = digests.finish();
     const { expect } = plan.checks;
     if (whole && expect) whole = attempt(reporter, () => checkDigest(name, expect, found));
@@ -121,7 +116,7 @@ export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter:
     throw thrown;
   }
   const inputMayHoldMore = input.mayHoldMore(0);
-  finishCopy(copy, files.readers, digests.pages, whole);
+  finishCopy(copy, fast, files.readers, digests.pages, whole);
   return {
     outputs: outputs.map((output) => resultOf(output, whole)),
     digests: found.slice(0, plan.checks.hashes.length),
@@ -131,5 +126,12 @@ export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter:
 
 function resultOf(output: Output, whole: boolean): OutputResult {
   const { file, nulsSent, ok, verified } = output;
-  return { name: file.name, path: file.path, bytes: nulsSent + output.written(), ok: ok && whole, verified };
+  return {
+    name: file.name,
+    path: file.path,
+    bytes: nulsSent + output.written(),
+    ok: ok && whole,
+    verified: verified && whole,
+    ...output.changes(),
+  };
 }

@@ -11,11 +11,11 @@ export class StreamDigests {
   private readonly digester: Digester | undefined;
   private readonly windows: WindowDigester | undefined;
 
-  constructor({ hashes, expect, window, verify }: Checks, reporter: Reporter) {
+  constructor({ hashes, expect, window, windowDigest, verify }: Checks, reporter: Reporter) {
     const extra: Algorithm[] = expect && !hashes.includes(expect.algorithm) ? [expect.algorithm] : [];
     const algorithms = [...hashes, ...extra];
     this.digester = algorithms.length > 0 ? new Digester(algorithms, reporter) : undefined;
-    this.windows = window === undefined ? undefined : new WindowDigester(hashes, window, reporter);
+    this.windows = window === undefined ? undefined : new WindowDigester(hashes, window, reporter, windowDigest);
     this.pages = verify ? new PageHashes() : undefined;
   }
 

@@ -1,7 +1,8 @@
-/** All that the engine asks of `fast/`. A fast path changes how many calls a copy makes, and nothing else. */
+/** All that the engine asks of `fast/`. A fast path changes how bytes travel, and never which bytes arrive. */
 import type { Address } from "../../ffi/memory.ts";
 import type { OpenFile } from "../endpoint/file.ts";
 import type { Output } from "../endpoint/output.ts";
+import { plainScan, type StartScan } from "../endpoint/scan.ts";
 import type { Plan } from "../plan.ts";
 import type { Signals } from "../tally.ts";
 import type { Copy } from "./loop.ts";
@@ -19,8 +20,9 @@ export interface BulkReader {
 export interface FastPaths {
   /** The size of the input buffer, in whole blocks. */
   bufferSize(plan: Plan, input: OpenFile): number;
-  /** `unwanted` says how many of the next bytes the stages will drop unseen. */
-  reader(copy: Copy, unwanted: () => number): BulkReader;
+  reader(copy: Copy): BulkReader;
+  /** For reading an output back, or comparing with it. */
+  readonly scan: StartScan;
   /** True if one write may span any number of records. */
   mergesRecords(plan: Plan, file: OpenFile): boolean;
   /** Something quicker than `oneByOne`, which writes a record a call. */
@@ -33,6 +35,7 @@ export interface FastPaths {
 export const NO_FAST_PATHS: FastPaths = {
   bufferSize: (plan) => plan.reading.block,
   reader: () => ({ next: () => false, finish: () => undefined }),
+  scan: plainScan,
   mergesRecords: () => false,
   writer: (_plan, _output, oneByOne) => oneByOne,
   output: () => undefined,

@@ -5,9 +5,10 @@ import { MiB } from "../base/units.ts";
 import type { Claims } from "../device/guards.ts";
 import { isStorage, type OpenFile, withDirectIo } from "../endpoint/file.ts";
 import { openForReadBack, openOutput } from "../endpoint/open.ts";
+import { openPieces, piecesReader } from "../endpoint/pieces.ts";
 import { removeUnused, swapped } from "../endpoint/replace.ts";
 import { callFailure } from "../failure.ts";
-import { limitBytes, type Plan } from "../plan.ts";
+import { type FileSpec, limitBytes, type Plan } from "../plan.ts";
 import type { Reporter } from "../tally.ts";
 
 export interface OpenFiles {
@@ -50,13 +51,18 @@ function goDirect(file: OpenFile, reporter: Reporter): OpenFile {
 /** If one output cannot be opened, those that were created for the copy are removed again. */
 export function openFiles(plan: Plan, input: OpenFile, claimed: Claims, reporter: Reporter): OpenFiles {
   const outputs: OpenFile[] = [];
+  const open = (spec: FileSpec): OpenFile =>
+    spec.split
+      ? openPieces(spec.name, spec.split, plan.writing, reporter)
+      : openOutput(spec, plan.writing, reporter);
+  const openReader = (file: OpenFile): OpenFile =>
+    file.pieces ? piecesReader(file.name, file.pieces.size, reporter) : openForReadBack(file, "verify", reporter);
   try {
-    for (const [index, spec] of plan.outputs.entries())
-      outputs.push(claimed[index] ?? openOutput(spec, plan.writing, reporter));
+    for (const [index, spec] of plan.outputs.entries()) outputs.push(claimed[index] ?? open(spec));
     // The guards claim every disk that they see, so any other has taken its name since.
     const unseen = outputs.find(({ kind }, index) => kind === "disk" && !claimed[index]);
     if (unseen && plan.guards !== "none") throw swapped(unseen.name);
-    const readers = plan.checks.verify ? outputs.map((file) => openForReadBack(file, reporter)) : [];
+    const readers = plan.checks.verify ? outputs.map(openReader) : [];
     return {
       input: plan.reading.direct ? goDirect(input, reporter) : input,
       outputs: plan.writing.direct ? outputs.map((file) => goDirect(file, reporter)) : outputs,

@@ -4,6 +4,7 @@ import { stat } from "../../ffi/files.ts";
 import { STDIN } from "../../ffi/io.ts";
 import { restoreDefault } from "../../ffi/signals.ts";
 import { folderOf } from "../base/paths.ts";
+import { exactSize } from "../base/units.ts";
 import { guardOutputs } from "../device/guards.ts";
 import { canHangOnOpen, isStorage, kindOf, type OpenFile } from "../endpoint/file.ts";
 import { joinInputs } from "../endpoint/joined.ts";
@@ -54,4 +55,12 @@ export function runPlan(plan: Plan, reporter: Reporter): void {
   const claimed = guardOutputs(plan, input, reporter);
   if (plan.dryRun) showDryRun(plan, input, reporter);
   else reporter.result = runCopy(plan, input, claimed, reporter);
+  for (const { name, bytes, bytesWritten, ok } of reporter.result?.outputs ?? []) {
+    if (!ok || bytesWritten === undefined) continue;
+    reporter.notice({
+      kind: "text",
+      subject: name,
+      text: `${exactSize(bytesWritten)} of ${exactSize(bytes)} had to be written`,
+    });
+  }
 }

@@ -1,18 +1,16 @@
 /** Reads an output back from its medium and compares it with the hashes of what was written. */
-import type { Address } from "../../ffi/memory.ts";
-import { allocateForDirectIo } from "../base/memory.ts";
+import { allocate } from "../base/memory.ts";
 import { KiB, MiB } from "../base/units.ts";
 import { forgetCache } from "../endpoint/cache.ts";
 import { type OpenFile, sectorSizeOf } from "../endpoint/file.ts";
 import { readAt } from "../endpoint/input.ts";
+import type { StartScan } from "../endpoint/scan.ts";
 import { callFailure, dataFailure } from "../failure.ts";
 import type { Range } from "../plan.ts";
 import { PageHashes } from "../stage/page-hashes.ts";
 import type { Reporter } from "../tally.ts";
 
-const CHUNK: number = 4 * MiB;
-
-let buffer: Address | undefined;
+const LONGEST_SEARCH: number = 32 * MiB;
 
 /** Where the byte at `position` in the written stream lies, counted from the start of the copy. */
 function placeOf(position: number, ranges: readonly Range[]): number {
@@ -25,8 +23,9 @@ function placeOf(position: number, ranges: readonly Range[]): number {
 }
 
 /** Narrows a read that failed down to its first bad sector. Going forward, only one read of each size has to fail. */
-function badPlace(reader: OpenFile, into: Address, offset: bigint, length: number, reporter: Reporter): string {
+function badPlace(reader: OpenFile, offset: bigint, length: number, reporter: Reporter): string {
   const sector = sectorSizeOf(reader);
+  const into = allocate(64 * KiB + sector);
   const exact = reader.alignment === 0 ? reader : { ...reader, alignment: sector };
   const end = offset + BigInt(length);
   let at = offset - (offset % BigInt(sector));
@@ -36,35 +35,36 @@ function badPlace(reader: OpenFile, into: Address, offset: bigint, length: numbe
   return at < end ? `at byte ${at}` : `bytes ${offset}-${end - 1n}`;
 }
 
-/** `ranges` are counted from `origin`. The output must have been synced, or its cache could not be dropped. */
-export function verify(
+/** `ranges` are counted from `origin`. The output must have been synced, or its cache could not be dropped.
+ * It pauses after each read. */
+export function* verify(
   reader: OpenFile,
   origin: bigint,
   ranges: readonly Range[],
   written: PageHashes,
+  startScan: StartScan,
   reporter: Reporter,
-): void {
-  buffer ??= allocateForDirectIo(CHUNK);
+): Generator<void> {
   // This is what keeps the cache out of it where the file system has no direct I/O.
-  forgetCache(reader);
+  if (!reader.virtual) forgetCache(reader);
+  const scan = startScan(reader, origin, ranges, reporter);
   const found = new PageHashes();
   for (const { start, length } of ranges) {
     for (let done = 0; done < length; ) {
       reporter.checkpoint();
       const offset = origin + BigInt(start + done);
-      const wanted = Math.min(CHUNK, length - done);
-      const got = readAt(reader, buffer, wanted, offset, reporter);
-      if (got < 0)
-        throw callFailure(
-          "read",
-          `${reader.name}: reading back ${badPlace(reader, buffer, offset, wanted, reporter)}`,
-          got,
-        );
+      const held = scan(start + done);
+      if (typeof held === "number") {
+        const place = badPlace(reader, offset, Math.min(LONGEST_SEARCH, length - done), reporter);
+        throw callFailure("read", `${reader.name}: reading back ${place}`, held);
+      }
+      const got = Math.min(held.length, length - done);
       if (got === 0) throw dataFailure(reader.name, `verification failed: it ends at byte ${offset}`);
-      found.update(buffer, got);
+      found.update(held.at, got);
       done += got;
       reporter.tally.done += got;
       reporter.publish();
+      yield;
     }
   }
   found.finish();

@@ -33,6 +33,11 @@ function mbrEntries(peek: Peek, offset: number, sector: number): MbrEntry[] | un
     .filter(({ length }) => length > 0);
 }
 
+/** True for the container of an MBR's logical partitions, which are listed too. */
+export function isExtended(partition: Range): boolean {
+  return "type" in partition && EXTENDED.includes(Number(partition.type));
+}
+
 /** Each record in the chain places its partition from itself, and the next record from the chain's start. */
 function logicalPartitions(peek: Peek, first: number, sector: number): Range[] {
   const found: Range[] = [];

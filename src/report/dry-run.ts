@@ -7,8 +7,9 @@ import { exactSize } from "../base/units.ts";
 import { bytesToRead, inputStart, outputReach, outputStart } from "../endpoint/extent.ts";
 import type { OpenFile } from "../endpoint/file.ts";
 import { lookAt } from "../endpoint/open.ts";
+import { pieceName } from "../endpoint/pieces.ts";
 import { callFailure, dataFailure } from "../failure.ts";
-import { limitBytes, type Plan, type StagePlan } from "../plan.ts";
+import { limitBytes, namedFile, type Plan, type StagePlan, totalLength } from "../plan.ts";
 import type { Message, Reporter } from "../tally.ts";
 
 export interface Place {
@@ -30,17 +31,23 @@ function span({ start, length }: Place): string {
 function stageWords(stage: StagePlan): string[] {
   if (stage.kind === "compress") return [`compress as ${stage.codec}`];
   if (stage.kind === "decompress") return [stage.rawAllowed ? "decompress if compressed" : "decompress"];
+  if (stage.kind === "mask") return [`read only ${exactSize(totalLength(stage.ranges))} of that`];
   if (stage.kind === "expect") return [`check the input's ${stage.digest.algorithm}`];
   return stage.kind === "pattern" ? [`repeat ${Buffer.from(stage.bytes).toString("hex")}`] : [];
 }
 
-function steps({ joined, reading, stages, selection, writing, checks }: Plan): string[] {
+function steps({ joined, outputs, reading, stages, selection, writing, checks }: Plan): string[] {
   const optional: [boolean, string][] = [
     [joined.length > 0, `read on through ${joined.map(({ name }) => name).join(", ")}`],
     [reading.onPartial === "stop", "stop at the first partial read"],
     [reading.pad !== undefined, "pad partial blocks"],
     [selection !== undefined, `write only ${selection?.ranges.length} range(s) of that`],
     [writing.holes !== "none" && !writing.disksOnly, "keep zeros as holes"],
+    [
+      outputs[0]?.split !== undefined,
+      `split it into pieces of ${exactSize(outputs[0]?.split ?? 0)}, from ${pieceName(outputs[0]?.name ?? "", 1)} on`,
+    ],
+    [writing.compare === "first", "write only what differs"],
     [writing.reflink, "share extents where possible"],
     [checks.hashes.length > 0, `hash with ${checks.hashes.join(", ")}`],
     [checks.expect !== undefined, `compare the ${checks.expect?.algorithm}`],
@@ -66,9 +73,9 @@ export function dryRunMessage(input: Place, outputs: readonly Destination[], als
 }
 
 /** It fails where the run itself would be sure to. */
-export function showDryRun(plan: Plan, input: OpenFile, reporter: Reporter): void {
+export function showDryRun(plan: Plan, input: OpenFile, reporter: Reporter, more?: Message): void {
   const outputs = plan.outputs.map((spec) => {
-    const found = lookAt(spec, STDOUT);
+    const found = lookAt(spec.split ? namedFile(pieceName(spec.name, 1)) : spec, STDOUT);
     const folder = spec.path === undefined || found ? undefined : stat(folderOf(linkTarget(spec.path)));
     if (typeof folder === "number") throw callFailure("open", spec.name, folder);
     if (found?.type === S_IFDIR) throw callFailure("open", spec.name, -EISDIR);
@@ -85,5 +92,6 @@ export function showDryRun(plan: Plan, input: OpenFile, reporter: Reporter): voi
   if (read.length !== undefined && read.length < (wanted ?? 0n)) {
     throw dataFailure(input.name, `would end after ${read.length} of ${wanted} bytes`);
   }
-  reporter.state("plan", dryRunMessage(read, outputs, steps(plan)));
+  const { lines, fields } = dryRunMessage(read, outputs, steps(plan));
+  reporter.state("plan", { lines: [...(more?.lines ?? []), ...lines], fields: { ...fields, ...more?.fields } });
 }

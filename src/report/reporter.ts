@@ -1,11 +1,11 @@
 /** The one reporter: hears what happens during a run, says it in the run's format, and picks the exit status. */
 import { PIPE_BUF, POLLOUT, SIGUSR1 } from "../../ffi/constants.ts";
-import { exitOnCrash } from "../../ffi/crash.ts";
-import { unlink } from "../../ffi/files.ts";
+import { exitOnCrash, removeOnCrash } from "../../ffi/crash.ts";
 import { hasMemoryLimit, poll, STDERR, sleep } from "../../ffi/io.ts";
 import { awaitSignal, blockOnly, ignoreSignal, unblockSignals } from "../../ffi/signals.ts";
 import { requireThreadsAlive, spawn, throwIfThreadFailed } from "../base/threads.ts";
 import { KiB, now } from "../base/units.ts";
+import { removeTemporaries } from "../endpoint/pieces.ts";
 import { Failure, Interrupted, outOfMemory, Status } from "../failure.ts";
 import type { ReportOptions } from "../plan.ts";
 import {
@@ -43,7 +43,7 @@ export class StandardErrorReporter implements Reporter {
   readonly tally: Tally = emptyTally();
   result: Result | undefined;
   summary: Message | undefined;
-  private readonly failures: Failure[] = [];
+  readonly failures: Failure[] = [];
   private readonly shared: SharedTally = new SharedTally();
   private readonly stderr: StandardError;
   private picture: Picture | undefined;
@@ -76,14 +76,22 @@ export class StandardErrorReporter implements Reporter {
     if (this.options.progress !== "none") this.mayBlock();
   }
 
+  discardAlso(piece: string): void {
+    removeOnCrash(piece);
+  }
+
+  private prepareForCrash(files: readonly string[]): void {
+    // Under a limit, lack of memory is what makes the runtime abort.
+    if (hasMemoryLimit()) exitOnCrash(this.stderr.format.status([outOfMemory()]), "out of memory", files);
+    else if (files.length > 0) exitOnCrash(Status.bug, "internal error: crashed", files);
+  }
+
   mayBlock(): void {
     if (this.hasSignalThread) return;
     this.hasSignalThread = true;
     this.publish();
     const { options, signals, discard } = this;
-    // Under a limit, lack of memory is what makes the runtime abort.
-    if (hasMemoryLimit()) exitOnCrash(this.stderr.format.status([outOfMemory()]), "out of memory", discard);
-    else if (discard.length > 0) exitOnCrash(Status.bug, "internal error: crashed", discard);
+    this.prepareForCrash(discard);
     const task: SignalTask = { kind: "signals", shared: this.shared.memory, options, signals, discard };
     if (spawn(task)) return;
     // Without a signal thread, signals simply kill, unless that would leave files behind.
@@ -171,7 +179,7 @@ export class StandardErrorReporter implements Reporter {
   finish(interrupted: boolean): Exit {
     const { tally, failures, result, summary, stderr, options } = this;
     this.postponeExit();
-    for (const path of this.discard) unlink(path);
+    removeTemporaries(this.discard);
     const signal = interrupted ? Atomics.load(this.shared.flags, STOP) : 0;
     const finished = !interrupted && (this.succeeding() || this.picture !== undefined);
     if (finished && options.progress === "phases" && tally.startedAt > 0) {

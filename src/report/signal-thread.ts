@@ -4,9 +4,9 @@
  * is why a storm of them cannot shorten a read.
  */
 import { SIGURG, SIGUSR1 } from "../../ffi/constants.ts";
-import { unlink } from "../../ffi/files.ts";
 import { awaitSignal, dieBy, interruptMainThread } from "../../ffi/signals.ts";
 import { now } from "../base/units.ts";
+import { removeTemporaries } from "../endpoint/pieces.ts";
 import type { ReportOptions } from "../plan.ts";
 import type { Tally } from "../tally.ts";
 import type { MakeFormat } from "./format.ts";
@@ -49,9 +49,6 @@ function stop(signal: number, task: SignalTask, shared: SharedTally, stderr: Sta
   const stopping = task.signals.filter((other) => other !== SIGUSR1);
   const deadline = now() + GRACE_MS;
   const takesOver = task.options.stopsPromptly;
-  const removeFiles = (): void => {
-    for (const path of task.discard) unlink(path);
-  };
   Atomics.store(shared.flags, STOP, signal);
   for (;;) {
     const overdue = now() > deadline;
@@ -60,11 +57,11 @@ function stop(signal: number, task: SignalTask, shared: SharedTally, stderr: Sta
     if (!overdue || !takesOver) interruptMainThread(SIGURG);
     // Whatever the main thread is still saving, a second signal does not wait for it.
     if (awaitSignal(stopping, NUDGE_MS) > 0 && overdue) {
-      removeFiles();
+      removeTemporaries(task.discard);
       dieBy(signal);
     }
   }
-  removeFiles();
+  removeTemporaries(task.discard);
   const { tally } = shared.snapshot();
   stderr.end(stderr.format.ending({ tally, failures: [], signal, result: undefined, summary: undefined }));
   dieBy(signal);

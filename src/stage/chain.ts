@@ -6,7 +6,9 @@ import { compressStage, decompressStage } from "./codec/index.ts";
 import { passThrough, patternStage, swabStage, translateStage } from "./convert.ts";
 import { expectStage } from "./digest.ts";
 import { afterHead } from "./head.ts";
+import { insertZerosStage, maskStage, omitStage } from "./mask.ts";
 import type { Stage, StageContext } from "./stage.ts";
+import { zeroRunStage } from "./zero-runs.ts";
 
 function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
   switch (plan.kind) {
@@ -22,7 +24,20 @@ function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
     case "decompress":
       return decompressStage(plan.rawAllowed, emit, context);
     case "compress":
-      return compressStage(plan.codec, emit, context);
+      return plan.zeroRuns
+        ? zeroRunStage(
+            (packed) => compressStage(plan.codec, packed, context),
+            emit,
+            plan.zeroRuns,
+            context.reporter,
+          )
+        : compressStage(plan.codec, emit, context);
+    case "mask":
+      return maskStage(plan, emit, context);
+    case "omit":
+      return omitStage(plan.ranges, emit);
+    case "insertZeros":
+      return insertZerosStage(plan.ranges, emit);
     case "expect":
       return expectStage(plan.digest, emit, context);
     case "inspect":
@@ -37,7 +52,8 @@ function join(first: Stage, rest: Stage): Stage {
   const { rewindTo: before } = first;
   const { rewindTo: after } = rest;
   return {
-    push: (at, length) => inPieces(at, length, first.push),
+    push: first.takesZeros ? first.push : (at, length) => inPieces(at, length, first.push),
+    unwanted: first.unwanted,
     drain: () => {
       first.drain();
       rest.drain();

@@ -93,6 +93,7 @@ export class WindowDigester {
     algorithms: readonly Algorithm[],
     private readonly size: number,
     private readonly reporter: Reporter,
+    private readonly take?: (digest: Digest) => void,
   ) {
     this.hashers = algorithms.map((algorithm) => [algorithm, newHasher(algorithm)]);
   }
@@ -112,7 +113,8 @@ export class WindowDigester {
     if (this.held === 0) return;
     for (const [algorithm, hasher] of this.hashers) {
       const digest = { algorithm, hex: hasher.digest("hex") };
-      this.reporter.notice({ kind: "window", digest, start: this.start, length: this.held });
+      if (this.take) this.take(digest);
+      else this.reporter.notice({ kind: "window", digest, start: this.start, length: this.held });
     }
     this.start += this.held;
     this.held = 0;

@@ -6,17 +6,12 @@ import type { Range, Selection } from "../plan.ts";
 import { checkDigest, newHasher } from "./digest.ts";
 import type { Stage } from "./stage.ts";
 
-export interface Selector extends Stage {
-  /** How many of the next bytes will be dropped. */
-  unwanted(): number;
-}
-
 export function selector(
   { size, ranges }: Selection,
   name: string,
   emit: Emit,
   skip: (length: number) => void,
-): Selector {
+): Stage {
   let position = 0;
   let outputAt = 0;
   let index = 0;

@@ -4,6 +4,10 @@ import type { Reporter } from "../tally.ts";
 /** Bytes in, bytes out. A stage may change the bytes that it is given in place. */
 export interface Stage {
   readonly push: Emit;
+  /** It takes `ZEROS` for an address, and a run of any length. Any other gets real bytes, a mebibyte at most. */
+  readonly takesZeros?: boolean;
+  /** How many of the next bytes it will not look at, so that they need not be read. */
+  unwanted?(): number;
   /** The input has ended: put out what is held, and check that nothing is missing. */
   drain(): void;
   /**

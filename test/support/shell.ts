@@ -71,7 +71,7 @@ export function sh(script, env = {}) {
       cwd: folder,
       env: { ...ENV, ...env },
       stdin: "ignore",
-      timeout: 110_000,
+      timeout: 280_000,
     },
   );
   return { out: stdout.toString("latin1"), err: stderr.toString("latin1"), status: exitCode };

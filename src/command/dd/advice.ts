@@ -14,15 +14,16 @@ function fileWord(path: string | undefined): string | undefined {
   return path === "-" ? "./-" : path;
 }
 
-function hasNoFlags({ stages, reading, writing, outputs }: Plan): boolean {
-  const appends = outputs.some(({ flags }) => flags.includes("append"));
+function needsDd({ stages, reading, writing, outputs }: Plan): boolean {
+  const flagged = outputs.some(({ flags }) => flags.some((flag) => flag !== "direct"));
   return (
     stages.length > 0 ||
     reading.onError === "skip" ||
     reading.stride > 1 ||
     writing.stride > 1 ||
     writing.pad !== undefined ||
-    appends
+    writing.create !== "may" ||
+    flagged
   );
 }
 
@@ -57,8 +58,8 @@ export function ddAdvice(operands: readonly string[]): string[] {
   try {
     const { plan, report } = ddRequest(operands);
     const sized = operands.some((word) => /^[io]?bs=/.test(word));
-    const caveat = hasNoFlags(plan)
-      ? ["That leaves out what only dj dd does: conversions, noerror, append, strides."]
+    const caveat = needsDd(plan)
+      ? ["That leaves out what only dj dd does: conversions, noerror, excl, nocreat, most flags, strides."]
       : [];
     return [
       asDd,

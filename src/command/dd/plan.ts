@@ -154,6 +154,7 @@ function writingOf(settings: Settings, gather: boolean): Writing {
     holes: settings.converts("sparse") ? "seek" : "none",
     sync: settings.converts("fsync") ? "fsync" : settings.converts("fdatasync") ? "fdatasync" : "none",
     reflink: false,
+    compare: "never",
     rate: Number(settings.number("speed") ?? 0n) || undefined,
     direct: false,
     syncsAfterFailure: true,

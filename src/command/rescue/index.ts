@@ -27,6 +27,7 @@ function showRescuePlan(plan: RescuePlan, { map, domain }: Setup, reporter: Repo
   const place = { start: BigInt(domain.start), length: BigInt(domain.end - domain.start) };
   const image = { ...place, name: plan.image, created: !lookAt(namedFile(plan.image), -1) };
   const steps = [
+    ...(plan.domain === undefined ? [] : [`read only what ${plan.domain} marks as finished`]),
     `pass over the ${exactSize(pictureOf(map, domain).rescued)} already rescued`,
     `keep ${plan.map} up to date`,
   ];

@@ -1,11 +1,12 @@
 /** The order in which a failing source is read: what is likely to be good first, and nothing rescued twice. */
 import { KiB, MiB, roundDown, roundUp } from "../../base/units.ts";
 import type { Phase } from "../../tally.ts";
+import { type Domain, findInDomain } from "./domain.ts";
 import type { RescueMap, Span, State } from "./map.ts";
 
 export interface Rescue {
   readonly map: RescueMap;
-  readonly domain: Span;
+  readonly domain: Domain;
   readonly sector: number;
   /** Reads a span into the image and marks it: rescued, or from the first error on as `failed`. */
   attempt(span: Span, failed: State): boolean;
@@ -38,8 +39,9 @@ function copyPass(rescue: Rescue, forward: boolean, afterError: "leap" | "leave"
   const longestLeap = Math.max(firstLeap, roundUp(Math.ceil(map.size / 100), cluster));
   let leap = firstLeap;
   let clean = 0;
-  let left = rescue.domain;
-  for (let area = map.find("?", left, forward); area; area = map.find("?", left, forward)) {
+  let left: Span = rescue.domain;
+  const next = (): Span | undefined => findInDomain(map, rescue.domain, "?", left, forward);
+  for (let area = next(); area; area = next()) {
     const clusters = Math.min(Math.floor(LARGEST_READ / cluster), 1 + Math.floor(clean / CLEAN_BYTES_PER_CLUSTER));
     const span = edgeOf(area, clusters * cluster, cluster, forward);
     const good = rescue.attempt(span, "*");
@@ -55,8 +57,9 @@ function copyPass(rescue: Rescue, forward: boolean, afterError: "leap" | "leave"
 }
 
 function eachArea({ map, domain }: Rescue, state: State, forward: boolean, visit: (area: Span) => void): void {
-  let left = domain;
-  for (let area = map.find(state, left, forward); area; area = map.find(state, left, forward)) {
+  let left: Span = domain;
+  const next = (): Span | undefined => findInDomain(map, domain, state, left, forward);
+  for (let area = next(); area; area = next()) {
     visit(area);
     left = beyond(left, area, 0, forward);
   }
@@ -88,7 +91,7 @@ function trim(rescue: Rescue, area: Span, forward: boolean): void {
 export function runPasses(rescue: Rescue, retries: number, reverse: boolean): void {
   const forward = !reverse;
   const pass = (phase: Phase, state: State, number: number, run: () => void): boolean => {
-    if (!rescue.map.find(state, rescue.domain, true)) return false;
+    if (!findInDomain(rescue.map, rescue.domain, state, rescue.domain, true)) return false;
     rescue.begin(phase, state, number);
     run();
     return true;

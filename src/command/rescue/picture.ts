@@ -1,15 +1,16 @@
 /** A map, boiled down for showing. */
 
 import { PICTURE_CELLS, type Picture } from "../../tally.ts";
+import { type Domain, eachInDomain } from "./domain.ts";
 import type { RescueMap, Span } from "./map.ts";
 
 const WORST_LAST = "+?/*-";
 
-export function pictureOf(map: RescueMap, domain: Span): Picture {
+export function pictureOf(map: RescueMap, domain: Domain): Picture {
   const totals = new Float64Array(WORST_LAST.length);
-  const ranks = new Uint8Array(PICTURE_CELLS);
+  const ranks = new Int8Array(PICTURE_CELLS).fill(-1);
   const scale = PICTURE_CELLS / (domain.end - domain.start);
-  map.each(domain, (start, end, state) => {
+  eachInDomain(map, domain, (start, end, state) => {
     const rank = WORST_LAST.indexOf(state);
     totals[rank] = (totals[rank] ?? 0) + (end - start);
     const stop = Math.min(PICTURE_CELLS, Math.ceil((end - domain.start) * scale));
@@ -17,15 +18,15 @@ export function pictureOf(map: RescueMap, domain: Span): Picture {
       ranks[cell] = Math.max(rank, ranks[cell] ?? 0);
     return true;
   });
-  const cells = Array.from(ranks, (rank) => WORST_LAST.charAt(rank)).join("");
+  const cells = Array.from(ranks, (rank) => WORST_LAST[rank] ?? " ").join("");
   const [rescued = 0, untried = 0, unscraped = 0, untrimmed = 0, bad = 0] = totals;
   return { rescued, untried, pending: unscraped + untrimmed, bad, cells };
 }
 
 /** The first `most` stretches that are not rescued. */
-export function missingSpans(map: RescueMap, domain: Span, most: number): Span[] {
+export function missingSpans(map: RescueMap, domain: Domain, most: number): Span[] {
   const spans: Span[] = [];
-  map.each(domain, (start, end, state) => {
+  eachInDomain(map, domain, (start, end, state) => {
     if (state === "+") return true;
     const joined = spans.at(-1)?.end === start ? spans.pop() : undefined;
     if (spans.length === most) return false;

@@ -17,6 +17,7 @@ export const RESCUE_OPTIONS = defineTable({
     "sector-size": { type: "string", valueHint: "SIZE", description: "the smallest read (the disk's own, or 512)" },
     skip: { type: "string", alias: "s", valueHint: "SIZE", description: "start SIZE bytes into the source" },
     length: { type: "string", alias: "l", valueHint: "SIZE", description: "rescue only SIZE bytes" },
+    domain: { type: "string", valueHint: "MAP", description: "rescue only what MAP marks as finished" },
     "no-direct": { type: "boolean", description: "read through the page cache" },
     status: { type: "string", valueHint: "MAP", description: "only draw the state of MAP" },
     yes: { ...YES_OPTION.yes, description: "do not ask before overwriting a disk" },
@@ -34,6 +35,8 @@ export interface RescuePlan {
   readonly map: string;
   readonly skip: bigint;
   readonly length: bigint | undefined;
+  /** A mapfile whose finished blocks are all that is wanted. */
+  readonly domain: string | undefined;
   readonly sectorSize: number | undefined;
   readonly retries: number;
   readonly reverse: boolean;
@@ -56,6 +59,7 @@ export function rescuePlan(args: Arguments<typeof RESCUE_OPTIONS.args>): RescueP
     map,
     skip: args.value("skip", parseSize) ?? 0n,
     length: args.value("length", parseSize),
+    domain: args.text("domain"),
     sectorSize: args.value("sector-size", parseSector),
     retries: Number(args.value("retries", parseSize) ?? 0n),
     reverse: args.has("reverse"),

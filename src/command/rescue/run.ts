@@ -4,6 +4,7 @@ import { allocateForDirectIo } from "../../base/memory.ts";
 import { now } from "../../base/units.ts";
 import type { Output } from "../../endpoint/output.ts";
 import type { Phase, Picture, Reporter } from "../../tally.ts";
+import type { Domain } from "./domain.ts";
 import type { Sampler } from "./identity.ts";
 import type { Area, RescueMap, Span, State } from "./map.ts";
 import type { StatusLine } from "./mapfile.ts";
@@ -40,7 +41,7 @@ export class RescueRun implements Rescue {
 
   constructor(
     readonly map: RescueMap,
-    readonly domain: Span,
+    readonly domain: Domain,
     readonly sector: number,
     private readonly files: RescueFiles,
     private readonly reporter: Reporter,

@@ -16,7 +16,7 @@ import { swapped } from "../../endpoint/replace.ts";
 import { callFailure, dataFailure, Failure, refusal, Status, usageFailure } from "../../failure.ts";
 import { namedFile } from "../../plan.ts";
 import type { Reporter } from "../../tally.ts";
-import type { Span } from "./map.ts";
+import { type Domain, maskedDomain } from "./domain.ts";
 import { readMapfile } from "./mapfile.ts";
 import type { RescuePlan } from "./plan.ts";
 import { SectorReader } from "./reader.ts";
@@ -25,7 +25,7 @@ import { type Start, startingPoint } from "./resume.ts";
 export interface Setup extends Start {
   readonly reader: SectorReader;
   readonly sector: number;
-  readonly domain: Span;
+  readonly domain: Domain;
   /** The map that was read. It stays open, so that no other file can take its inode number. */
   readonly openedMap: OpenFile | undefined;
   /** The image as it was found. */
@@ -53,6 +53,8 @@ function refuseMixUps(plan: RescuePlan, source: OpenFile, image: Stat | undefine
   if ((map && image && sameFile(map, image)) || canonical(plan.map) === canonical(plan.image))
     throw clash(plan.map, "image");
   if (map && map.type !== S_IFREG) throw dataFailure(plan.map, "not a rescue map: not a regular file");
+  const domain = plan.domain === undefined ? undefined : lookAt(namedFile(plan.domain), -1);
+  if (domain && image && sameFile(domain, image)) throw clash(plan.image, "domain");
   if (plan.force) return;
   if (!map) refuseNewFileAmongDevices(plan.map);
   if (source.kind !== "disk") return;
@@ -66,12 +68,13 @@ function openChecked(path: string, checked: Stat, reporter: Reporter): OpenFile 
   return file;
 }
 
-function domainOf({ source, skip, length }: RescuePlan, size: bigint): Span {
+function domainOf({ source, skip, length, domain }: RescuePlan, size: bigint): Domain {
   if (size > Number.MAX_SAFE_INTEGER)
     throw new Failure(Status.system, source, "larger than the 8 PiB that a rescue can map");
   if (skip >= size) throw dataFailure(source, `has only ${size} bytes, so --skip is past its end`);
   const end = minOffset(size, skip + (length ?? size));
-  return { start: Number(skip), end: Number(end) };
+  const span = { start: Number(skip), end: Number(end) };
+  return domain === undefined ? span : maskedDomain(span, domain, Number(size));
 }
 
 /** Two rescues into one image would each vouch for bytes that the other has overwritten. */

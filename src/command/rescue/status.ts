@@ -6,19 +6,24 @@ import { jsonLine } from "../../report/json.ts";
 import { pictureLines } from "../../report/progress.ts";
 import { print, type Terminal } from "../../report/terminal.ts";
 import type { Message, Picture, Reporter } from "../../tally.ts";
-import type { RescueMap, Span } from "./map.ts";
+import type { Domain } from "./domain.ts";
+import type { RescueMap } from "./map.ts";
 import { readMapfile } from "./mapfile.ts";
 import { missingSpans, pictureOf } from "./picture.ts";
 
 const SPANS_IN_TEXT = 8;
 const SPANS_IN_JSON = 1000;
 
-export function summaryOf(map: RescueMap, domain: Span, picture: Picture): Message {
+export function summaryOf(map: RescueMap, domain: Domain, picture: Picture): Message {
   const { cells: _cells, ...totals } = picture;
-  const size = domain.end - domain.start;
+  const size = picture.rescued + picture.untried + picture.pending + picture.bad;
   const spans = missingSpans(map, domain, SPANS_IN_JSON);
   const places = spans.slice(0, SPANS_IN_TEXT).map(({ start, end }) => `  missing: bytes ${start}-${end - 1}`);
-  const range = size < map.size ? ` in bytes ${domain.start}-${domain.end - 1}` : "";
+  const range = domain.mask
+    ? " in the domain"
+    : size < map.size
+      ? ` in bytes ${domain.start}-${domain.end - 1}`
+      : "";
   return {
     lines: [
       `rescued ${picture.rescued === size ? "all " : `${exactSize(picture.rescued)} of `}${exactSize(size)}${range}`,

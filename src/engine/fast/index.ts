@@ -4,6 +4,8 @@ import type { Output } from "../../endpoint/output.ts";
 import type { Plan } from "../../plan.ts";
 import type { Signals } from "../../tally.ts";
 import type { FastPaths } from "../fast-paths.ts";
+import { type CallTask, serveCalls } from "./call-thread.ts";
+import { scanAhead } from "./read-ahead.ts";
 import { bulkReader, chunkSize } from "./read-blocks.ts";
 import { reservingOutput } from "./reserve.ts";
 import { serveSecondThread, type TwoThreadTask } from "./two-threads.ts";
@@ -11,23 +13,25 @@ import { serveWriteBehind, WriteBehindOutput, type WriteBehindTask } from "./wri
 import { bulkWriter, takesAnySize } from "./write-records.ts";
 
 function fasterOutput(plan: Plan, input: OpenFile, file: OpenFile, signals: Signals): Output | undefined {
-  const { holes, writeBehind } = plan.writing;
-  if (holes !== "none") return undefined;
-  return writeBehind ? new WriteBehindOutput(file, plan, signals) : reservingOutput(plan, input, file, signals);
+  return plan.writing.writeBehind
+    ? new WriteBehindOutput(file, plan, signals)
+    : reservingOutput(plan, input, file, signals);
 }
 
 export const FAST_PATHS: FastPaths = {
   bufferSize: chunkSize,
   reader: bulkReader,
+  scan: scanAhead,
   mergesRecords: takesAnySize,
   writer: bulkWriter,
   output: fasterOutput,
 };
 
-export type FastTask = TwoThreadTask | WriteBehindTask;
+export type FastTask = TwoThreadTask | WriteBehindTask | CallTask;
 
 /** Runs on a thread that a fast path has started. */
 export function serveFastTask(task: FastTask): void {
   if (task.kind === "twoThreads") serveSecondThread(task);
+  else if (task.kind === "call") serveCalls(task);
   else serveWriteBehind(task);
 }

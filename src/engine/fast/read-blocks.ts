@@ -7,13 +7,17 @@ import { type Address, copyMemory } from "../../../ffi/memory.ts";
 import { ZEROS } from "../../base/memory.ts";
 import { GiB, KiB, MiB, roundDown } from "../../base/units.ts";
 import { isEndless, isStorage, type OpenFile, sameFile } from "../../endpoint/file.ts";
+import { PROMPT_CALL } from "../../endpoint/input.ts";
 import type { Output } from "../../endpoint/output.ts";
+import { rangeEndFinder } from "../../endpoint/scan.ts";
 import { Interrupted } from "../../failure.ts";
-import type { Plan } from "../../plan.ts";
+import { type Plan, type Range, rangesWithin } from "../../plan.ts";
 import { type BulkReader, NO_FAST_PATHS } from "../fast-paths.ts";
 import { blocksLeft, type Copy, countWholeBlocks, passWholeBlocks } from "../loop.ts";
 import { sliceOf } from "../rate.ts";
+import { SMALLEST_CALL } from "./call-size.ts";
 import { holeFinder } from "./holes.ts";
+import { scanAhead } from "./read-ahead.ts";
 import { takeShortcut } from "./shortcuts.ts";
 import { widenPipe } from "./write-records.ts";
 
@@ -36,10 +40,10 @@ function isUnchecked({ checks, selection }: Plan): boolean {
 }
 
 function allowsShortcut({ plan, input }: Copy): boolean {
-  const { holes, rate, direct, reflink } = plan.writing;
+  const { holes, rate, direct, reflink, compare } = plan.writing;
   const cached = isStorage(input.file.kind) && input.file.alignment === 0 && !direct;
   const worthIt = input.remaining() > CHUNK || reflink;
-  return cached && worthIt && isUnchecked(plan) && holes === "none" && rate === undefined;
+  return cached && worthIt && isUnchecked(plan) && holes === "none" && rate === undefined && compare === "never";
 }
 
 /** Passes blocks on. If a write fails, it takes back those that the plain loop would not have reached. */
@@ -64,26 +68,58 @@ function passOrRewind(copy: Copy, at: Address, blocks: number): void {
   }
 }
 
-/** Gives a step that passes over input which need not be read: holes, and what `unwanted` says nobody will use. */
-function holeSkipper(copy: Copy, unwanted: () => number): () => boolean {
-  const { plan, input, records } = copy;
+/** Gives a step that passes over input which need not be read: holes, and what the stages will not look at. */
+function holeSkipper(copy: Copy): () => boolean {
+  const { plan, input, stages, records } = copy;
   const { block } = plan.reading;
+  const findsHoles = plan.writing.holes === "punch" && plan.stages.length === 0;
   const canJump = input.file.size !== undefined || isEndless(input.file.kind);
-  const punches = plan.writing.holes === "punch";
-  if (!(punches || plan.selection) || plan.stages.length > 0 || !canJump) return () => false;
-  const findHole = punches ? holeFinder(input) : () => 0;
+  if (!canJump || !(findsHoles || stages.unwanted)) return () => false;
+  const findHole = findsHoles ? holeFinder(input) : () => 0;
   const free = isUnchecked(plan) && records.outputs.every((output) => output.keepsHoles());
   const step = Math.max(block, free ? 64 * GiB : ZERO_STEP);
   return () => {
-    const known = input.file.size !== undefined ? input.remaining() : Number.POSITIVE_INFINITY;
     if (copy.filled > 0) return false;
-    const length = Math.min(known, unwanted() || Math.min(findHole(), step));
+    const known = input.file.size !== undefined ? input.remaining() : Number.POSITIVE_INFINITY;
+    const length = Math.min(known, stages.unwanted?.() || Math.min(findHole(), step));
     const blocks = Math.min(Math.floor(length / block), blocksLeft(copy));
     if (blocks <= 0) return false;
     input.moveTo(input.taken + blocks * block);
     passOrRewind(copy, ZEROS, blocks);
     return true;
   };
+}
+
+/** What the stages will look at, counted from where the input stands. */
+function rangesToRead(copy: Copy): readonly Range[] {
+  const { plan, input } = copy;
+  const [first] = plan.stages;
+  const length = Math.min(input.remaining(), blocksLeft(copy) * plan.reading.block);
+  const chosen = first ? (first.kind === "mask" ? first.ranges : undefined) : plan.selection?.ranges;
+  return rangesWithin(chosen ?? [{ start: 0, length }], length);
+}
+
+/** Passes on blocks straight from where other threads have read them. After an error, it reads for itself. */
+function aheadReader(copy: Copy): BulkReader {
+  const { plan, input, reporter } = copy;
+  const { block } = plan.reading;
+  const ranges = rangesToRead(copy);
+  const endOf = rangeEndFinder(ranges);
+  const scan = scanAhead(input.file, input.origin, ranges, reporter);
+  const chunks = chunkReader(copy);
+  let readError = 0;
+  const next = (): boolean => {
+    if (readError < 0) return chunks.next();
+    const wanted = Math.min(endOf(input.taken) - input.taken, blocksLeft(copy) * block, PROMPT_CALL);
+    const held = wanted < block ? undefined : scan(input.taken);
+    if (typeof held === "number") readError = held;
+    const blocks = typeof held === "object" ? Math.floor(Math.min(held.length, wanted) / block) : 0;
+    if (typeof held !== "object" || blocks === 0) return false;
+    input.moveTo(input.taken + blocks * block);
+    passOrRewind(copy, held.at, blocks);
+    return true;
+  };
+  return { next, finish: () => (readError < 0 ? input.noteRecovery(readError) : undefined) };
 }
 
 /** Reads many blocks in one call. */
@@ -132,7 +168,7 @@ function chunkReader(copy: Copy): BulkReader {
 }
 
 /** Takes any shortcut at once, and gives what the plain loop tries before each block from there on. */
-export function bulkReader(copy: Copy, unwanted: () => number): BulkReader {
+export function bulkReader(copy: Copy): BulkReader {
   const { plan, input, records } = copy;
   const { kind, stat } = input.file;
   const onItself = records.outputs.filter(({ file }) => sameFile(file.stat, stat));
@@ -142,10 +178,15 @@ export function bulkReader(copy: Copy, unwanted: () => number): BulkReader {
   // What is taken from a pipe cannot be put back, so it is not taken early for outputs that gain nothing by that.
   const drains = kind === "pipe" && records.outputs.some(({ file }) => file.kind !== "other");
   const eligible = isStorage(kind) || isEndless(kind) || kind === "virtual" || drains;
-  if (plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind))
-    return NO_FAST_PATHS.reader(copy, unwanted);
+  if (plan.reading.stride > 1 || !eligible || !onItself.every(staysBehind)) return NO_FAST_PATHS.reader(copy);
   if (onItself.length === 0 && allowsShortcut(copy)) takeShortcut(copy);
-  const skipHole = holeSkipper(copy, unwanted);
-  const chunks = chunkReader(copy);
+  const skipHole = holeSkipper(copy);
+  const readsAhead =
+    kind === "disk" &&
+    input.file.alignment > 0 &&
+    plan.writing.rate === undefined &&
+    plan.reading.block <= SMALLEST_CALL &&
+    onItself.length === 0;
+  const chunks = readsAhead ? aheadReader(copy) : chunkReader(copy);
   return { ...chunks, next: () => skipHole() || chunks.next() };
 }

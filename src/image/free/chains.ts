@@ -1,5 +1,5 @@
 /** Reading a file allocation table in the order of its chains, which is no order on the disk. */
-import { read, type Volume } from "./volume.ts";
+import { type FileSystemArea, readExactly } from "./volume.ts";
 
 /** Holds any FAT12 table, the only kind whose entries could lie across two pages. */
 const PAGE: number = 32 * 1024;
@@ -7,7 +7,7 @@ const MOST_PAGES = 256;
 
 /** Gives the entry of a cluster, in a table of `length` bytes at `offset`. The cluster must be in the table. */
 export function tableEntries(
-  volume: Volume,
+  volume: FileSystemArea,
   offset: number,
   length: number,
   bits: 12 | 16 | 32,
@@ -22,16 +22,16 @@ export function tableEntries(
       if (pages.size === MOST_PAGES) pages.clear();
       page =
         pages.get(number) ??
-        Buffer.from(read(volume, offset + number * PAGE, Math.min(PAGE, length - number * PAGE)));
+        Buffer.from(readExactly(volume, offset + number * PAGE, Math.min(PAGE, length - number * PAGE)));
       pages.set(number, page);
       latest = number;
     }
-    return entryAt(page, at - number * PAGE, cluster, bits);
+    return tableEntryAt(page, at - number * PAGE, cluster, bits);
   };
 }
 
 /** `at` is the first byte that holds any of the entry. */
-export function entryAt(table: Buffer, at: number, cluster: number, bits: 12 | 16 | 32): number {
+export function tableEntryAt(table: Buffer, at: number, cluster: number, bits: 12 | 16 | 32): number {
   if (bits === 32) return table.readUInt32LE(at);
   const pair = table.readUInt16LE(at);
   if (bits === 16) return pair;

@@ -5,15 +5,15 @@ import { RangeList } from "./ranges.ts";
 import {
   Doubt,
   damaged,
+  type FileSystemArea,
   header,
   LONGEST_READ,
   mustFit,
-  read,
+  readExactly,
   readUInt64,
   type Space,
   type Survey,
   surveyed,
-  type Volume,
 } from "./volume.ts";
 
 const BOOT = {
@@ -53,7 +53,7 @@ const DIRECTORY_READ: number = 2 ** 15;
 
 /** Offsets and sizes are in bytes. */
 interface Exfat {
-  readonly volume: Volume;
+  readonly volume: FileSystemArea;
   readonly fatOffset: number;
   /** The part of the FAT that stands for clusters. */
   readonly tableSize: number;
@@ -71,7 +71,7 @@ interface Allocation {
   readonly noFatChain: boolean;
 }
 
-export function surveyExfat(volume: Volume): Survey | undefined {
+export function surveyExfat(volume: FileSystemArea): Survey | undefined {
   const boot = header(volume, 0, 512);
   if (boot?.toString("latin1", BOOT.fileSystemName, BOOT.fileSystemName + 8) !== "EXFAT   ") return undefined;
   return surveyed("exFAT", (): Space => {
@@ -83,8 +83,8 @@ export function surveyExfat(volume: Volume): Survey | undefined {
   });
 }
 
-function checkBootRegion(volume: Volume, sector: number): void {
-  const region = read(volume, 0, BOOT_SECTORS * sector);
+function checkBootRegion(volume: FileSystemArea, sector: number): void {
+  const region = readExactly(volume, 0, BOOT_SECTORS * sector);
   const summed = region.length - sector;
   let sum = 0;
   for (let at = 0; at < summed; at++) {
@@ -105,7 +105,7 @@ function checkState(boot: Buffer): void {
   if (flags & VOLUME_FLAGS.mediaFailure) throw new Doubt("it is marked as having had disk errors");
 }
 
-function layoutOf(volume: Volume, boot: Buffer): Exfat {
+function layoutOf(volume: FileSystemArea, boot: Buffer): Exfat {
   const sector = 2 ** boot.readUInt8(BOOT.bytesPerSectorShift);
   if (sector < 512 || sector > 4096) throw damaged("its boot sector");
   checkBootRegion(volume, sector);
@@ -176,7 +176,7 @@ function* extentsOf(exfat: Exfat, allocation: Allocation): Generator<readonly [n
 /** The contents of an allocation, in pieces that last until the next read. */
 function* piecesOf(exfat: Exfat, allocation: Allocation, longest: number): Generator<Buffer> {
   for (const [start, end] of extentsOf(exfat, allocation)) {
-    for (let at = start; at < end; at += longest) yield read(exfat.volume, at, Math.min(longest, end - at));
+    for (let at = start; at < end; at += longest) yield readExactly(exfat.volume, at, Math.min(longest, end - at));
   }
 }
 
@@ -265,7 +265,7 @@ function checkFiles(exfat: Exfat, free: RangeList): void {
 /** A cluster that the FAT marks bad should be set in the bitmap, and is then kept like any other. */
 function checkBadClusters(exfat: Exfat, free: RangeList): void {
   for (let done = 4 * FIRST_CLUSTER; done < exfat.tableSize; done += LONGEST_READ) {
-    const piece = read(exfat.volume, exfat.fatOffset + done, Math.min(LONGEST_READ, exfat.tableSize - done));
+    const piece = readExactly(exfat.volume, exfat.fatOffset + done, Math.min(LONGEST_READ, exfat.tableSize - done));
     for (let at = piece.indexOf(BAD_CLUSTER); at >= 0; at = piece.indexOf(BAD_CLUSTER, at + 1)) {
       const start = offsetOf(exfat, (done + at) / 4);
       if ((at & 3) === 0 && free.overlaps(start, start + exfat.clusterSize))

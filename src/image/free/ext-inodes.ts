@@ -1,8 +1,9 @@
 /** Holds the blocks of every ext inode against the bitmaps, whose checksums show only that they are as written. */
+
 import * as E from "../../../ffi/ext2fs.ts";
 import type { Superblock } from "./ext-super.ts";
 import type { RangeList } from "./ranges.ts";
-import { Doubt, damaged, LONGEST_READ, read, type Volume } from "./volume.ts";
+import { Doubt, damaged, type FileSystemArea, LONGEST_READ, readExactly } from "./volume.ts";
 
 const { INODE, EXTENT_HEADER, EXTENT, EXTENT_IDX } = E;
 
@@ -23,7 +24,7 @@ function blockNumber(bytes: Buffer, low: number, high: number): number {
 
 /** Gives a check of the first `count` inodes of a group, whose table starts at the block `table`. */
 export function inodeChecker(
-  volume: Volume,
+  volume: FileSystemArea,
   superblock: Superblock,
   free: RangeList,
 ): (group: number, table: number, count: number) => void {
@@ -40,7 +41,7 @@ export function inodeChecker(
   function mapBlock(block: number): Buffer {
     claim(block, 1);
     if (readsLeft-- < 0) throw damaged("a file's map of blocks");
-    return Buffer.from(read(volume, block * blockSize, blockSize));
+    return Buffer.from(readExactly(volume, block * blockSize, blockSize));
   }
 
   function claimExtents(node: Buffer, deepest: number): void {
@@ -93,7 +94,7 @@ export function inodeChecker(
     let number = group * superblock.inodesPerGroup + 1;
     for (let done = 0; done < count * inodeSize; done += LONGEST_READ) {
       const length = Math.min(LONGEST_READ, count * inodeSize - done);
-      read(volume, table * blockSize + done, length).copy(inodes);
+      readExactly(volume, table * blockSize + done, length).copy(inodes);
       for (let at = 0; at < length; at += inodeSize, number++) {
         // The list of bad blocks is the one inode that is in use without a link.
         if (inodes.readUInt16LE(at + INODE.linksCount) > 0 || number === E.EXT2_BAD_INO)

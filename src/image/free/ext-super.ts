@@ -1,6 +1,15 @@
 /** The superblock of ext2, ext3 and ext4, checked before libext2fs sizes its memory by it. */
+
 import * as E from "../../../ffi/ext2fs.ts";
-import { Doubt, damaged, type FileSystem, isPowerOfTwo, mustFit, readUInt64, type Volume } from "./volume.ts";
+import {
+  Doubt,
+  damaged,
+  type FileSystem,
+  type FileSystemArea,
+  isPowerOfTwo,
+  mustFit,
+  readUInt64,
+} from "./volume.ts";
 
 const { SUPER, FEATURE_COMPAT: COMPAT, FEATURE_INCOMPAT: INCOMPAT, FEATURE_RO_COMPAT: RO_COMPAT } = E;
 
@@ -74,7 +83,7 @@ function checkState(bytes: Buffer, { compat, incompat, roCompat }: Features): vo
 }
 
 /** Throws a `Doubt` unless the file system is clean, and its geometry is sound. */
-export function checkedSuperblock(volume: Volume, bytes: Buffer): Superblock {
+export function checkedSuperblock(volume: FileSystemArea, bytes: Buffer): Superblock {
   const features = featuresOf(bytes);
   checkState(bytes, features);
   const field = (at: number): number => bytes.readUInt32LE(at);

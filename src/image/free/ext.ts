@@ -2,6 +2,7 @@
  * ext2, ext3 and ext4. libext2fs finds each group's metadata and verifies checksums. The bitmaps are read here, one
  * at a time: the library's own loader builds one for the whole file system, however little of it is used.
  */
+
 import * as E from "../../../ffi/ext2fs.ts";
 import { eachFreeRun } from "./bitmap.ts";
 import { inodeChecker } from "./ext-inodes.ts";
@@ -10,14 +11,14 @@ import { RangeList } from "./ranges.ts";
 import {
   Doubt,
   damaged,
+  type FileSystemArea,
   header,
   LONGEST_READ,
   type Ranges,
-  read,
+  readExactly,
   type Space,
   type Survey,
   surveyed,
-  type Volume,
 } from "./volume.ts";
 
 /** `journal_superblock_t`, which is big-endian. */
@@ -27,7 +28,7 @@ const JBD2_MAGIC_NUMBER = 0xc03b3998;
 const INODES_IN_USE = "a group descriptor calls inodes unused that are in use; check it with e2fsck";
 
 interface Ext extends Superblock, E.Filsys {
-  readonly volume: Volume;
+  readonly volume: FileSystemArea;
 }
 
 /** The blocks of every superblock, descriptor table, bitmap and inode table, in rising order. */
@@ -36,7 +37,7 @@ interface Metadata {
   readonly ends: Float64Array;
 }
 
-export function surveyExt(volume: Volume): Survey | undefined {
+export function surveyExt(volume: FileSystemArea): Survey | undefined {
   const bytes = header(volume, E.SUPERBLOCK_OFFSET, E.SUPERBLOCK_SIZE);
   if (bytes?.readUInt16LE(E.SUPER.magic) !== E.EXT2_SUPER_MAGIC) return undefined;
   return surveyed(extKind(bytes), () => {
@@ -50,10 +51,12 @@ export function surveyExt(volume: Volume): Survey | undefined {
   });
 }
 
-function open(volume: Volume): E.Filsys {
+function open(volume: FileSystemArea): E.Filsys {
   const library = E.ext2fs();
   if (library === undefined) throw new Doubt(`dj needs ${E.EXT2FS_LIBRARY}, from e2fsprogs, to read it`);
-  const filsys = E.openFilsys(library, (offset, length) => read(volume, offset, Math.min(length, LONGEST_READ)));
+  const filsys = E.openFilsys(library, (offset, length) =>
+    readExactly(volume, offset, Math.min(length, LONGEST_READ)),
+  );
   if (typeof filsys !== "number") return filsys;
   if (filsys === E.EXT2_ET_SB_CSUM_INVALID) throw new Doubt("its superblock fails its checksum");
   if (filsys === E.EXT2_ET_UNSUPP_FEATURE || filsys === E.EXT2_ET_RO_UNSUPP_FEATURE)
@@ -76,7 +79,7 @@ function spaceOf(ext: Ext): Space {
 
 function checkMmp({ volume, mmpBlock, blockSize }: Ext): void {
   if (mmpBlock === undefined) return;
-  const block = read(volume, mmpBlock * blockSize, blockSize);
+  const block = readExactly(volume, mmpBlock * blockSize, blockSize);
   if (block.readUInt32LE(E.MMP.magic) !== E.EXT4_MMP_MAGIC) throw damaged("its multiple-mount protection block");
   if (block.readUInt32LE(E.MMP.seq) !== E.EXT4_MMP_SEQ_CLEAN) throw new Doubt("another machine may be using it");
 }
@@ -85,7 +88,7 @@ function checkMmp({ volume, mmpBlock, blockSize }: Ext): void {
 function checkJournal(ext: Ext): void {
   if (ext.journalInode === undefined) return;
   const block = E.firstBlockOf(ext, ext.journalInode);
-  const journal = read(ext.volume, block * ext.blockSize, JOURNAL.bytes);
+  const journal = readExactly(ext.volume, block * ext.blockSize, JOURNAL.bytes);
   if (block === 0 || journal.readUInt32BE(JOURNAL.magic) !== JBD2_MAGIC_NUMBER) throw damaged("its journal");
   if (journal.readUInt32BE(JOURNAL.start) !== 0) throw new Doubt(NEEDS_RECOVERY);
   if (journal.readUInt32BE(JOURNAL.errno) !== 0) throw new Doubt(HAS_ERRORS);
@@ -157,7 +160,11 @@ function freeBlocks(ext: Ext, { starts, ends }: Metadata): RangeList {
   }
 
   function addFromBitmap(group: number, first: number, end: number): number {
-    const bitmap = read(ext.volume, Number(library.ext2fs_block_bitmap_loc(handle, group)) * blockSize, blockSize);
+    const bitmap = readExactly(
+      ext.volume,
+      Number(library.ext2fs_block_bitmap_loc(handle, group)) * blockSize,
+      blockSize,
+    );
     if (!library.ext2fs_block_bitmap_csum_verify(handle, group, bitmap, ext.blocksPerGroup / clusterRatio / 8))
       throw new Doubt("a block bitmap fails its checksum");
     return eachFreeRun(bitmap, end - first, (from, to) => add(first + from, first + to));
@@ -183,7 +190,11 @@ function inodesByBitmap(ext: Ext, group: number): number {
   const { library, handle, inodesPerGroup, blockSize } = ext;
   if (library.ext2fs_bg_free_inodes_count(handle, group) === inodesPerGroup) return 0;
   if (isUninit(ext, group, E.EXT2_BG_INODE_UNINIT)) throw new Doubt(INODES_IN_USE);
-  const bitmap = read(ext.volume, Number(library.ext2fs_inode_bitmap_loc(handle, group)) * blockSize, blockSize);
+  const bitmap = readExactly(
+    ext.volume,
+    Number(library.ext2fs_inode_bitmap_loc(handle, group)) * blockSize,
+    blockSize,
+  );
   if (!library.ext2fs_inode_bitmap_csum_verify(handle, group, bitmap, inodesPerGroup / 8))
     throw new Doubt("an inode bitmap fails its checksum");
   let count = inodesPerGroup;

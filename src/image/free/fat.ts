@@ -1,18 +1,18 @@
 /** FAT12, FAT16 and FAT32. The names of fields are those of Microsoft's specification. */
-import { entryAt, tableEntries } from "./chains.ts";
+import { tableEntries, tableEntryAt } from "./chains.ts";
 import { RangeList } from "./ranges.ts";
 import {
   Doubt,
   damaged,
+  type FileSystemArea,
   header,
   isPowerOfTwo,
   LONGEST_READ,
   mustFit,
-  read,
+  readExactly,
   type Space,
   type Survey,
   surveyed,
-  type Volume,
 } from "./volume.ts";
 
 const BPB = {
@@ -75,7 +75,7 @@ const BITLOCKER_SIGNATURES: readonly Buffer[] = [
 
 /** Offsets and sizes are in bytes. */
 interface Fat extends Variant {
-  readonly volume: Volume;
+  readonly volume: FileSystemArea;
   readonly kind: keyof typeof VARIANTS;
   readonly size: number;
   readonly fatOffset: number;
@@ -93,7 +93,7 @@ interface Fat extends Variant {
   readonly bad: number;
 }
 
-export function surveyFat(volume: Volume): Survey | undefined {
+export function surveyFat(volume: FileSystemArea): Survey | undefined {
   const boot = header(volume, 0, 512);
   if (boot === undefined || !isFat(boot)) return undefined;
   const fat = layoutOf(volume, boot);
@@ -123,7 +123,7 @@ function isFat(boot: Buffer): boolean {
   );
 }
 
-function layoutOf(volume: Volume, boot: Buffer): Fat {
+function layoutOf(volume: FileSystemArea, boot: Buffer): Fat {
   const sector = boot.readUInt16LE(BPB.bytsPerSec);
   const size = sector * (boot.readUInt16LE(BPB.totSec16) || boot.readUInt32LE(BPB.totSec32));
   const fatOffset = sector * boot.readUInt16LE(BPB.rsvdSecCnt);
@@ -183,9 +183,9 @@ function scanTable(fat: Fat): { readonly free: RangeList; readonly used: number 
   const words = new Uint32Array(copy.buffer, 0, copy.length >>> 2);
   for (let done = 0; done < fat.tableSize; done += LONGEST_READ) {
     const length = Math.min(LONGEST_READ, fat.tableSize - done);
-    const piece = copy.subarray(0, read(volume, fat.fatOffset + done, length).copy(copy));
+    const piece = copy.subarray(0, readExactly(volume, fat.fatOffset + done, length).copy(copy));
     for (let mirror = 1; mirror < fat.fats; mirror++) {
-      if (!read(volume, fat.fatOffset + mirror * fat.fatSize + done, length).equals(piece))
+      if (!readExactly(volume, fat.fatOffset + mirror * fat.fatSize + done, length).equals(piece))
         throw new Doubt("its FATs disagree; check it with fsck.fat");
     }
     const base = (done * 8) / bits;
@@ -193,7 +193,8 @@ function scanTable(fat: Fat): { readonly free: RangeList; readonly used: number 
     let first = done === 0 ? FIRST_CLUSTER : 0;
     // Most of a large FAT is zeros, which a comparison gets through far sooner than this loop.
     for (let index = piece.equals(zeros.subarray(0, length)) ? count : first; index < count; index++) {
-      const value = bits === 32 ? (words[index] ?? 0) & mask : entryAt(piece, (index * bits) >>> 3, index, bits);
+      const value =
+        bits === 32 ? (words[index] ?? 0) & mask : tableEntryAt(piece, (index * bits) >>> 3, index, bits);
       if (value === 0) continue;
       if (value !== fat.bad) used++;
       if (first < index) free.add(offsetOf(fat, base + first), offsetOf(fat, base + index));
@@ -234,7 +235,7 @@ function clustersInFiles(fat: Fat, boot: Buffer, next: (cluster: number) => numb
   /** False once the directory has ended. */
   function checkEntries(offset: number, length: number): boolean {
     for (let done = 0; done < length; done += LONGEST_READ) {
-      const entries = Buffer.from(read(volume, offset + done, Math.min(LONGEST_READ, length - done)));
+      const entries = Buffer.from(readExactly(volume, offset + done, Math.min(LONGEST_READ, length - done)));
       for (let at = 0; at < entries.length; at += DIR.bytes) {
         const attr = entries.readUInt8(at + DIR.attr);
         if (entries[at] === 0) return false;

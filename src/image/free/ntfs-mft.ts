@@ -1,5 +1,5 @@
 /** NTFS's master file table: records, their attributes, and where those keep their data. */
-import { damaged, LONGEST_READ, read, readUInt64, type Volume } from "./volume.ts";
+import { damaged, type FileSystemArea, LONGEST_READ, readExactly, readUInt64 } from "./volume.ts";
 
 export const RECORD = { usaOffset: 4, usaCount: 6, attrsOffset: 20, flags: 22, bytesInUse: 24, base: 32 } as const;
 const IN_USE = 1;
@@ -26,7 +26,7 @@ const LONGEST_LIST: number = 256 * 1024;
 const MOST_RUNS: number = 2 ** 18;
 
 export interface Geometry {
-  readonly volume: Volume;
+  readonly volume: FileSystemArea;
   readonly clusterSize: number;
   readonly clusters: number;
   readonly recordSize: number;
@@ -186,7 +186,7 @@ export function readStream(
     const within = offset + done - run.vcn * clusterSize;
     const length = Math.min(stored - done, run.length * clusterSize - within, LONGEST_READ);
     if (run.lcn === undefined) into.fill(0, done, done + length);
-    else read(volume, run.lcn * clusterSize + within, length).copy(into, done);
+    else readExactly(volume, run.lcn * clusterSize + within, length).copy(into, done);
     done += length;
   }
   return into.fill(0, stored);
@@ -246,7 +246,7 @@ export function openStream(ntfs: Ntfs, number: number, type: number): Stream {
 }
 
 export function openMft(geometry: Geometry, lcn: number): Ntfs {
-  const first = Buffer.from(read(geometry.volume, lcn * geometry.clusterSize, geometry.recordSize));
+  const first = Buffer.from(readExactly(geometry.volume, lcn * geometry.clusterSize, geometry.recordSize));
   const mft = gather(geometry, undefined, 0, first, AT.data);
   if (mft.runs[0]?.lcn !== lcn || !isWhollyStored(geometry, { ...mft, size: mft.initializedSize }))
     throw damaged("its MFT");

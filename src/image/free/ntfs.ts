@@ -23,16 +23,16 @@ import { RangeList } from "./ranges.ts";
 import {
   Doubt,
   damaged,
+  type FileSystemArea,
   header,
   isPowerOfTwo,
   LONGEST_READ,
   mustFit,
-  read,
+  readExactly,
   readUInt64,
   type Space,
   type Survey,
   surveyed,
-  type Volume,
 } from "./volume.ts";
 
 const BOOT = {
@@ -47,7 +47,7 @@ const BOOT = {
 const LARGEST_CLUSTER: number = 2 ** 21;
 const MIRRORED_RECORDS = 4;
 
-export function surveyNtfs(volume: Volume): Survey | undefined {
+export function surveyNtfs(volume: FileSystemArea): Survey | undefined {
   const boot = header(volume, 0, 512);
   if (boot?.toString("latin1", BOOT.oemId, BOOT.oemId + 8) !== "NTFS    ") return undefined;
   return surveyed("NTFS", (): Space => {
@@ -61,7 +61,7 @@ export function surveyNtfs(volume: Volume): Survey | undefined {
   });
 }
 
-function open(volume: Volume, boot: Buffer): Ntfs {
+function open(volume: FileSystemArea, boot: Buffer): Ntfs {
   const sector = boot.readUInt16LE(BOOT.bytesPerSector);
   // Where a count does not fit its byte, the byte is minus a power of two: of sectors here, and of bytes below.
   const perCluster = boot.readUInt8(BOOT.sectorsPerCluster);
@@ -88,7 +88,7 @@ function checkMirror(ntfs: Ntfs, lcn: number): void {
   }
   for (let number = 0; number < MIRRORED_RECORDS; number++) {
     const mirror = Buffer.from(
-      read(ntfs.volume, lcn * ntfs.clusterSize + number * ntfs.recordSize, ntfs.recordSize),
+      readExactly(ntfs.volume, lcn * ntfs.clusterSize + number * ntfs.recordSize, ntfs.recordSize),
     );
     if (!contents(mirror).equals(contents(readRecord(ntfs, ntfs.mft, number))))
       throw new Doubt("its MFT and the mirror of it disagree; check it with Windows' chkdsk");

@@ -4,12 +4,12 @@ import { surveyExt } from "./ext.ts";
 import { surveyFat } from "./fat.ts";
 import { surveyNtfs } from "./ntfs.ts";
 import { surveySwap } from "./swap.ts";
-import type { Reader, Survey, Volume } from "./volume.ts";
+import type { FileSystemArea, Reader, Survey } from "./volume.ts";
 
 const READERS: readonly Reader[] = [surveyExt, surveyFat, surveyExfat, surveyNtfs, surveySwap];
 
 /** Undefined for a volume that none of them knows. Signatures of other kinds, RAID for one, are not looked for. */
-export function survey(volume: Volume): Survey | undefined {
+export function survey(volume: FileSystemArea): Survey | undefined {
   const [first, second] = READERS.flatMap((reader) => reader(volume) ?? []);
   if (first === undefined || second === undefined) return first;
   return { kind: first.kind, doubt: `it has the signatures of both ${first.kind} and ${second.kind}` };

@@ -1,6 +1,16 @@
 /** Linux swap: one page of header, `union swap_header`, and nothing else that outlives a boot. */
 import { RangeList } from "./ranges.ts";
-import { Doubt, damaged, header, mustFit, read, type Space, type Survey, surveyed, type Volume } from "./volume.ts";
+import {
+  Doubt,
+  damaged,
+  type FileSystemArea,
+  header,
+  mustFit,
+  readExactly,
+  type Space,
+  type Survey,
+  surveyed,
+} from "./volume.ts";
 
 /** The signature ends the first page, and the page is that of the machine that ran mkswap. */
 const PAGE_SIZES: readonly number[] = [4096, 8192, 16384, 32768, 65536];
@@ -17,7 +27,7 @@ const INFO = { version: 1024, lastPage: 1028, nrBadpages: 1032, badpages: 1536 }
 /** Pages that were swapped out before hibernation are needed too, so this casts doubt on all other swap. */
 export const HIBERNATED = "it holds a hibernation image";
 
-export function surveySwap(volume: Volume): Survey | undefined {
+export function surveySwap(volume: FileSystemArea): Survey | undefined {
   const signatures = PAGE_SIZES.map(
     (size) => header(volume, size - SIGNATURE_BYTES, SIGNATURE_BYTES)?.toString("latin1") ?? "",
   );
@@ -32,8 +42,8 @@ export function surveySwap(volume: Volume): Survey | undefined {
   return surveyed("swap", () => freePages(volume, pageSize));
 }
 
-function freePages(volume: Volume, pageSize: number): Space {
-  const page = read(volume, 0, pageSize);
+function freePages(volume: FileSystemArea, pageSize: number): Space {
+  const page = readExactly(volume, 0, pageSize);
   // The header is in the byte order of the machine that wrote it.
   const bigEndian = page.readUInt32BE(INFO.version) === 1;
   const field = (at: number): number => (bigEndian ? page.readUInt32BE(at) : page.readUInt32LE(at));

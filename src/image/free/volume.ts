@@ -1,7 +1,7 @@
 /** What a reader of free space is given, and what it answers. */
 
 /** A partition, or a disk without a partition table. Nothing here can write to it. */
-export interface Volume {
+export interface FileSystemArea {
   readonly length: number;
   /**
    * Up to a mebibyte, counted from the volume's start, and valid until the next call. On a disk it must use direct
@@ -31,7 +31,7 @@ export interface Space {
 export type Survey = { readonly kind: FileSystem } & (Space | { readonly doubt: string });
 
 /** Gives undefined for a volume that is not of its kind. Read errors and interruptions pass through it. */
-export type Reader = (volume: Volume) => Survey | undefined;
+export type Reader = (volume: FileSystemArea) => Survey | undefined;
 
 /** Unwinds a reader as far as `surveyed`. */
 export class Doubt extends Error {}
@@ -49,7 +49,7 @@ export function damaged(what: string): Doubt {
   return new Doubt(`${what} is damaged`);
 }
 
-export function mustFit(volume: Volume, bytes: number): void {
+export function mustFit(volume: FileSystemArea, bytes: number): void {
   if (bytes > volume.length) throw new Doubt("the file system is larger than the space that holds it");
 }
 
@@ -57,7 +57,7 @@ export function mustFit(volume: Volume, bytes: number): void {
 export const LONGEST_READ: number = 2 ** 20;
 
 /** Exactly `length` bytes, valid until the next read. */
-export function read(volume: Volume, offset: number, length: number): Buffer {
+export function readExactly(volume: FileSystemArea, offset: number, length: number): Buffer {
   volume.checkpoint();
   if (!(offset >= 0 && offset + length <= volume.length)) throw new Doubt("it points to data beyond its own end");
   const bytes = volume.peek(offset, length);
@@ -66,7 +66,7 @@ export function read(volume: Volume, offset: number, length: number): Buffer {
 }
 
 /** A copy of the bytes where a signature would be, or undefined if the volume ends before they do. */
-export function header(volume: Volume, offset: number, length: number): Buffer | undefined {
+export function header(volume: FileSystemArea, offset: number, length: number): Buffer | undefined {
   if (offset + length > volume.length) return undefined;
   const bytes = volume.peek(offset, length);
   return bytes.length === length ? Buffer.from(bytes) : undefined;

@@ -12,6 +12,7 @@ import { BadStream, type Coder, CUT_SHORT, type Step } from "./codec.ts";
 interface Internals {
   readonly _handle: {
     onerror: (message: string, errno: number, code: string) => void;
+    reset(): void;
     writeSync(
       flush: number,
       input: Buffer,
@@ -63,6 +64,11 @@ export function coderOver(stream: object, finishFlush: number, packs: boolean): 
       const produced = finished ? 0 : call(finishFlush, 0, 0, out, room).produced;
       finished = produced < room;
       return produced;
+    },
+    restart: () => {
+      finished = false;
+      // zstd starts a new frame by itself, and a reset would lose its settings.
+      if (finishFlush === zlib().constants.Z_FINISH) internals._handle.reset();
     },
   };
 }

@@ -17,6 +17,8 @@ export interface Coder {
   step(input: Address, length: number, out: Address, room: number): Step;
   /** No more input will come. Returns bytes produced, and is called until that is 0. */
   finish(out: Address, room: number): number;
+  /** An encoder that has finished gets ready for another member. */
+  restart?(): void;
 }
 
 /** A format of compression. */
@@ -60,9 +62,12 @@ export function blaming<T>(name: string, format: string, work: () => T): T {
 export function coderStage(coder: Coder, format: string, emit: Emit, { name, reporter }: StageContext): Stage {
   const out = allocate(OUTPUT);
   let ended = false;
+  let drained = false;
   let consumedInAll = 0;
 
   const push = (at: Address, length: number): void => {
+    if (drained) coder.restart?.();
+    drained = false;
     let done = 0;
     for (let full = false; !ended && (done < length || full); ) {
       reporter.checkpoint();
@@ -83,6 +88,7 @@ export function coderStage(coder: Coder, format: string, emit: Emit, { name, rep
       emit(out, produced);
       reporter.checkpoint();
     }
+    drained = true;
   };
 
   return {

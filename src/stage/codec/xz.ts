@@ -79,8 +79,18 @@ function xzEncoder(checkpoint: () => void): Coder {
   const options = threadOptions(Math.min(cores(), MOST_ENCODER_THREADS));
   options.setUint32(X.LZMA_MT.preset, PRESET, true);
   options.setUint32(X.LZMA_MT.check, X.LZMA_CHECK_CRC64, true);
-  check(lzmaLibrary().lzma_stream_encoder_mt(stream.bytes, options.bytes));
-  return coderOver(stream, checkpoint);
+  const start = (): Coder => {
+    check(lzmaLibrary().lzma_stream_encoder_mt(stream.bytes, options.bytes));
+    return coderOver(stream, checkpoint);
+  };
+  let member = start();
+  return {
+    step: (input, length, out, room) => member.step(input, length, out, room),
+    finish: (out, room) => member.finish(out, room),
+    restart: () => {
+      member = start();
+    },
+  };
 }
 
 export const XZ: Codec = {

@@ -1,0 +1,146 @@
+/** The files of a backup. Each is a hidden temporary until all are whole and synced. */
+import { MSDOS_SUPER_MAGIC, S_IFREG } from "../../../ffi/constants.ts";
+import { fileSystemType } from "../../../ffi/files.ts";
+import { folderOf } from "../../base/paths.ts";
+import { exactSize, GiB } from "../../base/units.ts";
+import { refuseNewFileAmongDevices } from "../../device/placement.ts";
+import { type OpenFile, sameFile } from "../../endpoint/file.ts";
+import { giveToInvoker, PRIVATE } from "../../endpoint/owner.ts";
+import { existingPieces, pieceName, removePiecesAfter } from "../../endpoint/pieces.ts";
+import {
+  alreadyExists,
+  createTemporary,
+  type Entry,
+  entryAt,
+  fill,
+  occupantOf,
+  putInPlace,
+  removeEntry,
+  temporaryFor,
+} from "../../endpoint/replace.ts";
+import { splitFile } from "../../endpoint/virtual.ts";
+import { Failure, Status } from "../../failure.ts";
+import { isOwnMap } from "../../image/bmap-writer.ts";
+import type { Reporter, Signals } from "../../tally.ts";
+
+/** A file on FAT holds one byte less than this. */
+const FAT_LIMIT: number = 4 * GiB;
+export const FAT_ADVICE = "A file on FAT stops short of 4 GiB: --split 4095M saves the image in pieces.";
+
+export interface Temporaries {
+  readonly image: string;
+  readonly sums: string;
+  readonly map: string;
+}
+
+export interface BackupFiles {
+  readonly image: Entry;
+  readonly sums: Entry;
+  readonly map: Entry;
+  readonly temporaries: Temporaries;
+  /** The size of a piece, if it is saved in pieces. */
+  readonly split: number | undefined;
+  readonly force: boolean;
+}
+
+export function temporariesFor(image: string): Temporaries {
+  return {
+    image: temporaryFor(image, "image"),
+    sums: temporaryFor(image, "sha256"),
+    map: temporaryFor(image, "bmap"),
+  };
+}
+
+function beside(entry: Entry, path: string): Entry {
+  return { ...entry, path };
+}
+
+function refuseTakenName(entry: Entry, source: OpenFile, mayReplace: boolean): void {
+  const found = occupantOf(entry);
+  if (!found) return;
+  if (found.type !== S_IFREG || sameFile(found, source.stat)) {
+    throw new Failure(Status.refused, entry.path, "already exists, and is the source or not a regular file");
+  }
+  if (!mayReplace) throw alreadyExists(entry.path);
+}
+
+/** Holds the folder open, and refuses names that are taken. A checksum file or a map without its image is not. */
+export function claimDestination(
+  path: string,
+  source: OpenFile,
+  options: Pick<BackupFiles, "temporaries" | "split" | "force">,
+  signals: Signals,
+): BackupFiles {
+  if (!options.force) refuseNewFileAmongDevices(path);
+  const image = entryAt(path, signals);
+  const [sums, map] = [beside(image, `${path}.sha256`), beside(image, `${path}.bmap`)];
+  // An image and a set of pieces with the same name would share the checksum file.
+  refuseTakenName(image, source, options.force);
+  for (const number of options.split ? existingPieces(path) : [])
+    refuseTakenName(beside(image, pieceName(path, number)), source, options.force);
+  refuseTakenName(sums, source, true);
+  refuseTakenName(map, source, true);
+  return { ...options, image, sums, map };
+}
+
+/** `length` is that of the image, if it is known before it is written. */
+export function refuseTooLargeForFat(
+  { image, split, force }: BackupFiles,
+  length: number | undefined,
+  most: number,
+  reporter: Reporter,
+): void {
+  const largest = Math.min(split ?? Number.POSITIVE_INFINITY, length ?? most);
+  if (largest < FAT_LIMIT || fileSystemType(folderOf(image.path)) !== MSDOS_SUPER_MAGIC) return;
+  if (length !== undefined && !force) {
+    throw new Failure(Status.refused, image.path, `its file system cannot hold a file of ${exactSize(largest)}`, {
+      advice: [FAT_ADVICE],
+    });
+  }
+  reporter.notice({ kind: "text", subject: image.path, text: `may not fit. ${FAT_ADVICE}` });
+}
+
+function create(temporary: string, entry: Entry, reporter: Reporter): OpenFile {
+  return giveToInvoker(createTemporary(temporary, entry, PRIVATE, reporter), reporter);
+}
+
+/** The output of the copy. */
+export function createImage({ image, temporaries, split }: BackupFiles, reporter: Reporter): OpenFile {
+  if (!split) return create(temporaries.image, image, reporter);
+  const open = (number: number): OpenFile => {
+    const temporary = pieceName(temporaries.image, number);
+    reporter.discardAlso(temporary);
+    return create(temporary, beside(image, pieceName(image.path, number)), reporter);
+  };
+  return splitFile(image.path, { size: split, open, removeAfter: () => undefined });
+}
+
+/** Gives every file its name, and removes those of an earlier backup that would be taken for part of this one. */
+export function commitBackup(
+  to: BackupFiles,
+  pieces: number,
+  sums: Buffer | undefined,
+  map: Buffer | undefined,
+  reporter: Reporter,
+): void {
+  const { image, temporaries, force } = to;
+  if (sums) fill(create(temporaries.sums, to.sums, reporter), [sums], reporter);
+  if (map) fill(create(temporaries.map, to.map, reporter), [map], reporter);
+  const hadOwnMap = isOwnMap(to.map.path, reporter);
+  if (to.split) {
+    // From the last, so that what is left at any moment is a run of temporaries from the first, and no whole image.
+    for (let number = pieces; number >= 1; number--) {
+      putInPlace(
+        pieceName(temporaries.image, number),
+        beside(image, pieceName(image.path, number)),
+        force,
+        reporter,
+      );
+    }
+    if (force) removePiecesAfter(image.path, pieces, reporter);
+  } else putInPlace(temporaries.image, image, force, reporter);
+  if (sums) putInPlace(temporaries.sums, to.sums, true, reporter);
+  else removeEntry(to.sums, reporter);
+  if (map) putInPlace(temporaries.map, to.map, true, reporter);
+  else if (hadOwnMap) removeEntry(to.map, reporter);
+}

@@ -1,0 +1,38 @@
+/** `backup --used` */
+import { exactSize } from "../../base/units.ts";
+import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
+import { dataFailure, Failure, Status } from "../../failure.ts";
+import { layoutOf } from "../../image/layout.ts";
+import type { Reporter } from "../../tally.ts";
+
+/** How much `--used` keeps, and what that leaves out. */
+export function usedPart(source: OpenFile, reporter: Reporter): { length: bigint; note: string } {
+  const size = Number(source.size);
+  const { table, sector } = layoutOf(source, reporter);
+  if (sector === undefined) {
+    const cause =
+      "--used cannot tell from what the partitions hold whether its MBR counts in sectors of 512 or 4096 bytes";
+    const advice = ["Back it up without --used, or from a loop device made with 'losetup --sector-size'."];
+    throw new Failure(Status.data, source.name, cause, { advice });
+  }
+  const ends = table?.partitions.map(({ start, length }) => start + length) ?? [];
+  if (!table || table.damaged || ends.length === 0) {
+    throw dataFailure(
+      source.name,
+      `--used needs partitions, and it has ${table?.damaged ? "a damaged GPT" : "no MBR or GPT that lists any"}`,
+    );
+  }
+  const end = Math.max(...ends);
+  if (end > size)
+    throw dataFailure(source.name, `its partitions reach to byte ${end}, past its end; back it up without --used`);
+  const spare = table.kind === "GPT" ? ", with the backup GPT; after restoring, 'sgdisk -e' rebuilds that" : "";
+  const note =
+    end === size
+      ? "left out nothing"
+      : `left out ${exactSize(size - end)} after the last ${table.kind} partition${spare}`;
+  const assumed =
+    table.kind === "MBR" && (source.kind === "file" || sector !== sectorSizeOf(source))
+      ? `, taking its sectors as ${sector} bytes`
+      : "";
+  return { length: BigInt(end), note: `--used ${note}${assumed}` };
+}

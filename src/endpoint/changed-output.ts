@@ -1,0 +1,106 @@
+/** `--changed`: an output that writes only what the file does not hold already. */
+import type { Address } from "../../ffi/memory.ts";
+import { advance, inPieces } from "../base/memory.ts";
+import { KiB } from "../base/units.ts";
+import type { Changes, Signals } from "../tally.ts";
+import type { Comparer } from "./comparer.ts";
+import type { OpenFile } from "./file.ts";
+import { closeFile } from "./finish.ts";
+import { Output, PLAIN_OUTPUT } from "./output.ts";
+import { SparseOutput } from "./sparse-output.ts";
+
+/** Equal bytes between two changes are written too, if there are no more than this. One call is cheaper than two. */
+const SMALL_GAP: number = 16 * KiB;
+
+export class ChangedOutput extends Output {
+  private comparer: Comparer | undefined;
+  /** How far the inner output's descriptor is behind. It catches up only when there is something to write. */
+  private behind = 0;
+  /** For each write that the inner output may not have finished: what both had accepted when it began. */
+  private readonly marks: { inner: number; outer: number }[] = [];
+
+  constructor(
+    /** Does the writing. */
+    private readonly inner: Output,
+    private readonly reader: OpenFile,
+    private readonly startComparing: (origin: bigint) => Comparer,
+    signals: Signals,
+  ) {
+    super(inner.file, PLAIN_OUTPUT, signals);
+  }
+
+  /** The unbroken prefix that is known to be right: up to the first byte that is still waiting to be written. */
+  override written(): number {
+    const done = this.inner.written();
+    while ((this.marks[1]?.inner ?? Number.POSITIVE_INFINITY) <= done) this.marks.shift();
+    const [mark] = this.marks;
+    return mark && done < this.inner.accepted() ? mark.outer + done - mark.inner : this.accepted();
+  }
+
+  override changes(): Changes {
+    return { bytesWritten: this.inner.written() };
+  }
+
+  override restart(): void {
+    super.restart();
+    this.inner.restart();
+  }
+
+  override write(at: Address, length: number): void {
+    this.comparer ??= this.startComparing(this.origin);
+    const start = this.offset;
+    /** Up to here, what lies past `offset` is to be written. */
+    let changedUntil = 0;
+    let compared = 0;
+    const catchUpTo = (end: number): void => {
+      const done = this.offset - start;
+      if (changedUntil > done) this.change(advance(at, done), changedUntil - done);
+      const same = end - (this.offset - start);
+      this.behind += same;
+      this.credit(same);
+    };
+    this.comparer.compare(at, length, start, (_piece, size, same) => {
+      compared += size;
+      if (!same) changedUntil = compared;
+      else if (size > SMALL_GAP || changedUntil <= this.offset - start) catchUpTo(compared);
+    });
+    catchUpTo(length);
+  }
+
+  override skip(length: number): void {
+    this.behind += length;
+    this.offset += length;
+  }
+
+  override settle(): void {
+    this.catchUp();
+    this.inner.settle();
+  }
+
+  override abandon(): void {
+    this.inner.abandon();
+  }
+
+  override close(): void {
+    super.close();
+    closeFile(this.reader, "closeInput");
+  }
+
+  private catchUp(): void {
+    if (this.behind > 0) this.inner.skip(this.behind);
+    this.behind = 0;
+  }
+
+  private change(at: Address, length: number): void {
+    const { inner } = this;
+    const before = inner.accepted();
+    this.catchUp();
+    this.marks.push({ inner: before, outer: this.accepted() });
+    try {
+      if (inner instanceof SparseOutput) inner.write(at, length);
+      else inPieces(at, length, (piece, size) => inner.write(piece, size));
+    } finally {
+      this.credit(inner.accepted() - before);
+    }
+  }
+}

@@ -1,0 +1,75 @@
+/** The pieces of a split stream: NAME.001, NAME.002 and so on. */
+import { S_IFREG } from "../../ffi/constants.ts";
+import { unlink } from "../../ffi/files.ts";
+import { baseName, folderOf, namesIn } from "../base/paths.ts";
+import { callFailure } from "../failure.ts";
+import { namedFile, type Writing } from "../plan.ts";
+import type { Signals } from "../tally.ts";
+import { forgetCache } from "./cache.ts";
+import { type OpenFile, type Virtual, withDirectIo } from "./file.ts";
+import { closeFile } from "./finish.ts";
+import { readAt } from "./input.ts";
+import { lookAt, openOutput, openStorage } from "./open.ts";
+import { entryAt, removeEntry, swapped } from "./replace.ts";
+import { splitFile, virtualFile } from "./virtual.ts";
+
+/** With more, a shell would list NAME.1000 before NAME.101. */
+export const MOST_PIECES = 999;
+
+export function pieceName(name: string, number: number): string {
+  return `${name}.${String(number).padStart(3, "0")}`;
+}
+
+/** The numbers of the pieces that lie there now, rising. */
+export function existingPieces(name: string): number[] {
+  const prefix = `${baseName(name)}.`;
+  const suffixes = namesIn(folderOf(name)).flatMap((entry) =>
+    entry.startsWith(prefix) ? entry.slice(prefix.length) : [],
+  );
+  const numbers = suffixes.filter((suffix) => /^(\d{3}|[1-9]\d{3,5})$/.test(suffix)).map(Number);
+  return numbers.filter((number) => number > 0).sort((a, b) => a - b);
+}
+
+/** Removes the pieces after the first `kept`. */
+export function removePiecesAfter(name: string, kept: number, signals: Signals): void {
+  const surplus = existingPieces(name).filter((number) => number > kept);
+  const entry = surplus.length > 0 ? entryAt(name, signals) : undefined;
+  for (const number of surplus) if (entry) removeEntry({ ...entry, path: pieceName(name, number) }, signals);
+}
+
+/** Reads pieces of one size back as one file, with one of them open at a time. */
+export function piecesReader(name: string, size: number, signals: Signals): OpenFile {
+  let piece: { number: number; file: OpenFile } | undefined;
+  const readPiece: Virtual["readAt"] = (at, length, offset) => {
+    const number = Math.floor(offset / size) + 1;
+    if (piece?.number !== number) {
+      if (piece) closeFile(piece.file, "closeInput");
+      piece = { number, file: withDirectIo(openStorage(namedFile(pieceName(name, number)), signals)) };
+      forgetCache(piece.file);
+    }
+    const within = offset % size;
+    const got = readAt(piece.file, at, Math.min(length, size - within), BigInt(within), signals);
+    if (got < 0) throw callFailure("read", `${piece.file.name}: reading back at byte ${within}`, got);
+    return got;
+  };
+  return virtualFile(name, undefined, { parts: [], readAt: readPiece });
+}
+
+/** Removes files that may not exist, with any pieces that they have. There is nobody left to tell of a failure. */
+export function removeTemporaries(paths: readonly string[]): void {
+  for (const path of paths) {
+    unlink(path);
+    for (let number = 1; unlink(pieceName(path, number)) === 0; number++);
+  }
+}
+
+/** The output of a plain copy in pieces. */
+export function openPieces(name: string, size: number, writing: Writing, signals: Signals): OpenFile {
+  const open = (number: number): OpenFile => {
+    const spec = namedFile(pieceName(name, number));
+    const found = lookAt(spec, -1);
+    if (found && found.type !== S_IFREG) throw swapped(spec.name);
+    return openOutput(spec, writing, signals);
+  };
+  return splitFile(name, { size, open, removeAfter: (number) => removePiecesAfter(name, number, signals) });
+}
