@@ -140,7 +140,7 @@ export type StageOfKind<Kind> = Extract<StagePlan, { kind: Kind }>;
 
 export type StagePlan =
   | { readonly kind: "translate"; readonly table: Uint8Array }
-  | { readonly kind: "swab" }
+  | { readonly kind: "swab" | "random" }
   | { readonly kind: "block" | "unblock"; readonly size: number; readonly space: number; readonly newline: number }
   | { readonly kind: "decompress"; readonly rawAllowed: boolean }
   /** With `zeroRuns`, long runs of zeros become members of their own, and it is told of each. */

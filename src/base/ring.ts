@@ -103,17 +103,22 @@ export class Ring {
 /** The producing end of a ring, for a stream of bytes that comes in pieces of any size. */
 export class Feeder {
   private held = 0;
+  private size = 0;
 
-  constructor(readonly ring: Ring) {}
+  /** `limit` says how full a slot should get, which may change as the stream goes on. */
+  constructor(
+    readonly ring: Ring,
+    private readonly limit: () => number = () => ring.plan.slotSize,
+  ) {}
 
   feed(at: Address, length: number): void {
-    const { slotSize } = this.ring.plan;
     for (let done = 0; done < length; ) {
-      const piece = Math.min(length - done, slotSize - this.held);
+      if (this.held === 0) this.size = this.limit();
+      const piece = Math.min(length - done, this.size - this.held);
       copyMemory(this.ring.reserve() + this.held, at + done, piece);
       this.held += piece;
       done += piece;
-      if (this.held === slotSize) this.flush();
+      if (this.held === this.size) this.flush();
     }
   }
 

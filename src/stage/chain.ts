@@ -3,7 +3,7 @@ import { type Emit, inPieces } from "../base/memory.ts";
 import type { StagePlan } from "../plan.ts";
 import { recordStage } from "./block-unblock.ts";
 import { compressStage, decompressStage } from "./codec/index.ts";
-import { passThrough, patternStage, swabStage, translateStage } from "./convert.ts";
+import { passThrough, patternStage, randomStage, swabStage, translateStage } from "./convert.ts";
 import { expectStage } from "./digest.ts";
 import { afterHead } from "./head.ts";
 import { insertZerosStage, maskStage, omitStage } from "./mask.ts";
@@ -16,6 +16,8 @@ function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
       return translateStage(plan.table, emit);
     case "swab":
       return swabStage(emit);
+    case "random":
+      return randomStage(emit);
     case "pattern":
       return patternStage(plan.bytes, emit);
     case "block":

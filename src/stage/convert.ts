@@ -1,5 +1,5 @@
 /** Stages that put out one byte for each that they take. */
-import { type Address, copyMemory, view } from "../../ffi/memory.ts";
+import { type Address, addressOf, copyMemory, view } from "../../ffi/memory.ts";
 import { allocate, type Emit } from "../base/memory.ts";
 import { MiB, roundUp } from "../base/units.ts";
 import type { StagePlan } from "../plan.ts";
@@ -82,5 +82,17 @@ export function patternStage(pattern: Uint8Array, emit: Emit): Stage {
   return passThrough((_at, length) => {
     emit(repeated + phase, length);
     phase = (phase + length) % pattern.length;
+  });
+}
+
+/** Puts out random bytes in place of the input: AES in counter mode, with a key from the kernel, is far quicker than it. */
+export function randomStage(emit: Emit): Stage {
+  const { createCipheriv, randomBytes }: typeof import("node:crypto") = require("node:crypto");
+  const cipher = createCipheriv("aes-256-ctr", randomBytes(32), randomBytes(16));
+  /** An address alone would not keep the bytes from being collected. */
+  const latest: Buffer[] = [];
+  return passThrough((at, length) => {
+    latest[0] = cipher.update(view(at, length));
+    emit(addressOf(latest[0]), length);
   });
 }

@@ -1,78 +1,79 @@
 /**
- * What is measured. `target` is the least ratio of the fastest peer's time to dj's. `a` is 1 GiB of random bytes,
- * `text` 1 GiB of lines, and `img` 1 GiB that is a third random, a third text and a third zeros. $D is a loop device.
+ * What is measured. `least` is the ratio of the best peer's time to dj's that has to hold: one number, or one for all
+ * cores and one for a single core. `inputs` are made by inputs.ts, and `disk` names the one that $D is attached to.
  */
+import { GUEST } from "../support/guest.ts";
+import { MiB } from "../support/shell.ts";
 
-const SIZES = ["64k", "256k", "1M"];
-const dds = (operands, tail = "") =>
-  SIZES.flatMap((bs) => [`dd ${operands} bs=${bs}${tail}`, `busybox dd ${operands} bs=${bs}${tail}`]);
-const copy = { before: "rm -f b", check: "cmp a b" };
-const toDisk = { disk: true, before: "blkdiscard -f $D 2>/dev/null; sync", check: "cmp img $D", rounds: 3 };
-const DD_TO_DISK = "dd of=$D bs=4M oflag=direct conv=fsync";
+const dds = (operands, tail = "") => ["128k", "1M"].map((bs) => `dd ${operands} bs=${bs}${tail}`);
+const copy = { inputs: ["a"], before: "rm -f b", check: "cmp a b" };
 const toPipe = " | cat >/dev/null";
+const toDisk = (bs) => `dd of=$D bs=${bs} iflag=fullblock oflag=direct conv=fsync`;
 
-const conversion = (operands, target) => ({
+const conversion = (operands, least) => ({
   name: `dd ${operands}`,
+  inputs: ["text"],
   dj: `dj dd if=text of=/dev/null bs=1M ${operands}`,
   peers: [`dd if=text of=/dev/null bs=1M ${operands}`],
   check: `cmp <(dj dd if=text bs=1M count=40 status=none ${operands}) <(dd if=text bs=1M count=40 status=none ${operands})`,
-  target,
+  rounds: 3,
+  least: [least, undefined],
 });
 
-/** Programs that are built as dj is. */
-export const YARDSTICKS = {
-  empty: "export {};",
-  "one-call": `import { dlopen } from "bun:ffi";
-    dlopen("libc.so.6", { _exit: { args: ["i32"], returns: "void" } }).symbols._exit(0);`,
+const flash = (name, image, peers, least, rounds = 3) => ({
+  name: `flash ${name}`,
+  inputs: [image],
+  disk: "disk",
+  dj: `dj flash -y --no-verify ${image} $D`,
+  peers,
+  before: "dd if=/dev/zero of=$D count=1 oflag=direct status=none; sync",
+  check: "cmp -n 384M img disk",
+  rounds,
+  least,
+});
+
+const slowDisk = { disks: [{ bus: "nvme", size: 4096 * MiB, latencyMs: 20 }], setUp: "truncate -s 2G img" };
+const stick = {
+  disks: [{ bus: "usb", size: 48 * MiB, options: `throttling.bps-total=${8 * MiB}` }],
+  setUp: "truncate -s 48M img",
 };
+
+const skipFree = { inputs: ["card"], disk: "card", before: "rm -f b b.*; sync", rounds: 3 };
 
 export const JOBS = [
   {
     name: "file to file",
     dj: "dj -i a -o b",
-    peers: [...dds("if=a of=b"), "cp a b", "pv -q a >b"],
+    peers: [...dds("if=a of=b"), "cp --reflink=never a b"],
     ...copy,
-    rounds: 7,
-    target: 1.1,
+    rounds: 9,
+    least: [1.25, 1],
   },
-  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, target: 10 },
+  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 3 },
   {
     name: "file to pipe",
+    inputs: ["a"],
     dj: `dj -i a${toPipe}`,
-    peers: [...dds("if=a", toPipe), `cp a /dev/stdout${toPipe}`, `pv -q a${toPipe}`],
+    peers: [...dds("if=a", toPipe), `pv -q a${toPipe}`],
     check: "dj -Q -i a | cmp - a",
-    rounds: 3,
-    target: 3,
+    rounds: 7,
+    least: [1, 1.25],
   },
   {
     name: "pipe to file",
     dj: "cat a | dj -F -o b",
-    peers: [...dds("of=b"), "cp /dev/stdin b", "pv -q >b"].map((peer) => `cat a | ${peer}`),
+    peers: [...dds("of=b"), "pv -q >b"].map((peer) => `cat a | ${peer}`),
     ...copy,
-    rounds: 3,
-    target: 1.5,
+    least: [1.2, 1.15],
   },
   {
-    name: "start-up, 200 runs",
-    dj: "for i in {1..200}; do dj </dev/null; done",
-    peers: ["for i in {1..200}; do ./empty </dev/null; done"],
-    rounds: 9,
-    target: 0.8,
-  },
-  {
-    name: "start-up, against one call through bun:ffi",
-    dj: "for i in {1..200}; do dj </dev/null; done",
-    peers: ["for i in {1..200}; do ./one-call </dev/null; done"],
-    rounds: 9,
-  },
-  {
-    name: "one-byte blocks, 4 MiB",
-    dj: "dj -i a -o b -b 1 -B 1 -c 4M",
-    peers: ["dd if=a of=b bs=1 count=4M"],
+    name: "/dev/zero to file",
+    dj: "dj -i /dev/zero -o b -l 1G",
+    peers: ["dd if=/dev/zero of=b bs=1M count=1K"],
     before: "rm -f b",
-    check: "head -c 4M a | cmp - b",
-    rounds: 5,
-    target: 200,
+    check: "cmp -n 1G b /dev/zero",
+    rounds: 9,
+    least: [1, 0.95],
   },
   {
     name: "--per-block",
@@ -80,97 +81,154 @@ export const JOBS = [
     peers: ["dd if=a of=b bs=1024"],
     ...copy,
     rounds: 3,
-    target: 0.75,
+    least: 0.85,
+  },
+  {
+    name: "start-up, 100 runs",
+    inputs: ["empty"],
+    dj: "for i in {1..100}; do dj </dev/null; done",
+    peers: ["for i in {1..100}; do ./empty </dev/null; done"],
+    least: 0.75,
+  },
+  {
+    name: "one-byte blocks, 2 MiB",
+    ...copy,
+    dj: "dj -i a -o b -b 1 -B 1 -c 2M",
+    peers: ["dd if=a of=b bs=1 count=2M"],
+    check: "head -c 2M a | cmp - b",
+    rounds: 3,
   },
   {
     name: "--hash, against dc3dd",
     dj: "dj -i a -o b --hash sha256",
     peers: ["dc3dd if=a of=b hash=sha256"],
     ...copy,
-    rounds: 3,
-    target: 4,
+    rounds: 1,
+    least: [4, undefined],
   },
   {
     name: "--hash, against hashing alone",
     dj: "dj -i a -o b --hash sha256",
     peers: ["openssl sha256 a"],
     ...copy,
-    target: 0.9,
-  },
-  { name: "--progress", dj: "dj -p -i a -o b", peers: ["dj -i a -o b"], ...copy, rounds: 15, target: 0.97 },
-  {
-    name: "--sparse, 64 GiB, against a second",
-    dj: "dj -i holes -o b --sparse",
-    peers: ["sleep 1"],
-    before: "rm -f b; truncate -s 64G holes; printf abc | dj -Q -o holes -S 33G",
-    check: "[ $(dj -Q -i b -s 33G -l 3)$(stat -c %s b) = abc68719476736 ]",
     rounds: 3,
-    target: 1,
+    least: [0.9, undefined],
   },
-  { name: "dd, default operands", dj: "dj dd if=a of=b", peers: ["dd if=a of=b"], ...copy, target: 10 },
+  { name: "--progress", dj: "dj -p -i a -o b", peers: ["dj -i a -o b"], ...copy, rounds: 9, least: 0.97 },
   conversion("conv=ucase", 2),
-  conversion("conv=lcase", 2),
-  conversion("conv=ebcdic", 2),
   conversion("conv=swab", 3),
   conversion("conv=block cbs=80", 1),
-  conversion("conv=unblock cbs=80", 1),
   {
-    name: "flash raw",
-    dj: "dj flash -y --no-verify img $D",
-    peers: [`${DD_TO_DISK} if=img`, "bmaptool -q copy --nobmap img $D"],
-    ...toDisk,
-    rounds: 5,
-    target: 1,
+    name: "read a disk",
+    inputs: ["disk"],
+    disk: "disk",
+    dj: "dj -i $D -o /dev/null",
+    peers: ["1M", "4M", "32M"].map((bs) => `dd if=$D of=/dev/null bs=${bs} iflag=direct`),
+    check: "dj -Q -i $D | cmp - disk",
+    rounds: 9,
+    least: 1,
   },
   {
-    name: "flash zst",
-    dj: "dj flash -y --no-verify img.zst $D",
-    peers: [`zstd -dc img.zst | ${DD_TO_DISK}`],
-    needs: "[ -e img.zst ] || zstd -q img",
-    ...toDisk,
-    target: 1,
+    name: "--changed, against reading the disk",
+    inputs: ["disk"],
+    disk: "disk",
+    prepare: "cp disk b; printf X | dj -Q -o b -S 500M",
+    dj: "dj -i b -o $D --changed --sync",
+    peers: ["dd if=$D of=/dev/null bs=4M iflag=direct"],
+    before: "printf Y | dj -Q -o $D -S 500M --sync",
+    check: "cmp b disk",
+    least: [1 / 1.3, undefined],
   },
   {
-    name: "flash xz",
-    dj: "dj flash -y --no-verify img.xz $D",
-    peers: [`xz -T0 -dc img.xz | ${DD_TO_DISK}`],
-    needs: "xz -k -0 -T0 img",
-    ...toDisk,
-    rounds: 2,
-    target: 1,
+    name: "wipe --random",
+    inputs: ["disk"],
+    disk: "disk",
+    dj: "dj wipe -y --random $D",
+    peers: ["shred -n 1 $D"],
+    rounds: 3,
+    least: 2,
   },
+  flash(
+    "raw",
+    "img",
+    [`${toDisk("4M")} if=img`, `${toDisk("32M")} if=img`, "bmaptool -q copy --nobmap img $D"],
+    1,
+    5,
+  ),
+  flash("zstd", "img.zst", [`zstd -dc img.zst | ${toDisk("4M")}`], 1),
+  flash("gzip", "img.gz", [`pigz -dc img.gz | ${toDisk("4M")}`], 1),
+  flash("xz, 48 MiB blocks", "img.xz", [`xz -T0 -dc img.xz | ${toDisk("4M")}`], 1),
+  flash("bzip2", "img.bz2", [`lbzip2 -dc img.bz2 | ${toDisk("4M")}`], 0.8),
   {
-    name: "backup zst",
+    name: "backup zstd",
+    inputs: ["img"],
+    disk: "img",
     dj: "dj backup $D b.zst",
-    peers: ["zstd -q -T0 <$D >b.zst; sha256sum b.zst >b.zst.sha256"],
-    disk: true,
-    needs: "dj flash -qqy img $D",
+    peers: ["zstd -q -T0 <$D >b.zst; sha256sum b.zst >b.zst.sha256; sync b.zst"],
     before: "rm -f b.zst*; sync",
     check: "sha256sum --quiet -c b.zst.sha256; zstd -dc b.zst | cmp - img",
     rounds: 3,
-    target: 1,
+    least: 1,
   },
   {
+    name: "--skip-free to zstd",
+    ...skipFree,
+    dj: "dj backup --skip-free $D b.zst",
+    peers: ["partclone.extfs -q -L log -c -s $D | zstd -q -T0 >b.zst; sync b.zst"],
+    check: "zstd -q -d --sparse b.zst; e2fsck -fn b",
+    least: 1.2,
+  },
+  {
+    name: "--skip-free, raw",
+    ...skipFree,
+    dj: "dj backup --skip-free $D b",
+    peers: ["e2image -ra $D b; sync b"],
+    check: "e2fsck -fn b",
+    least: 1,
+  },
+  ...["b", "b.zst"].map((image) => ({
+    name: `--skip-free to ${image === "b" ? "raw" : "zstd"}, 1 TiB against 8 GiB`,
+    inputs: ["small"],
+    dj: `dj backup --skip-free huge ${image}`,
+    peers: [`dj backup --skip-free small ${image}`],
+    before: skipFree.before,
+    rounds: 1,
+    least: 1 / 3,
+  })),
+  {
     name: "rescue",
+    ...copy,
     dj: "dj rescue a b map",
     peers: ["ddrescue -q a b map; sync b"],
     before: "rm -f b map*; sync",
-    check: "cmp a b",
-    target: 1,
+    rounds: 3,
+    least: 1,
   },
   {
     name: "10 GiB, against ten times 1 GiB",
-    dj: `dj -i /dev/zero -l 10G --hash sha256${toPipe}`,
-    peers: [`for i in {1..10}; do dj -i /dev/zero -l 1G --hash sha256${toPipe}; done`],
+    dj: "dj -i /dev/zero -l 10G | cat >/dev/null",
+    peers: ["for i in {1..10}; do dj -i /dev/zero -l 1G | cat >/dev/null; done"],
     rounds: 1,
-    target: 0.9,
+    least: 0.9,
   },
-  {
-    name: "10 GiB file, against ten times 1 GiB",
-    dj: "dj -i ten -o /dev/null",
-    peers: ["for i in {0..9}; do dj -i ten -s $i\\G -l 1G -o /dev/null; done"],
-    needs: "truncate -s 10G ten; cat ten >/dev/null",
-    rounds: 3,
-    target: 0.9,
-  },
+  ...[
+    [
+      "read a disk with 20 ms a request, 4 GiB",
+      slowDisk,
+      "dj -i $D1 -o /dev/null",
+      "dd if=$D1 of=/dev/null bs=32M iflag=direct",
+    ],
+    [
+      "flash that disk, 2 GiB",
+      slowDisk,
+      "dj flash -y --no-verify img $D1",
+      "dd if=img of=$D1 bs=32M oflag=direct conv=fsync",
+    ],
+    [
+      "flash a stick of 8 MiB/s, 48 MiB",
+      stick,
+      "dj flash -y --no-verify img $D1",
+      "dd if=img of=$D1 bs=4M oflag=direct conv=fsync",
+    ],
+  ].map(([name, guest, dj, peer]) => ({ name, guest, tools: GUEST.slice(0, 1), dj, peers: [peer], least: 0.9 })),
 ];

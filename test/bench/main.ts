@@ -1,51 +1,79 @@
-/** `npm run bench [-- PATTERN]`: runs dj and its peers in turn, checks dj's copies, and prints the ratios. */
-import { mkdtempSync, rmSync } from "node:fs";
+/**
+ * `npm run bench [-- PATTERN]`: runs dj and its peers in turn, checks dj's copies, and prints the ratios.
+ * BENCH_FOLDER names a folder in which the inputs are kept for the next run.
+ */
+import { existsSync, mkdtempSync, rmSync } from "node:fs";
 import { cpus, release, tmpdir } from "node:os";
 import { join } from "node:path";
-import { ENV, ROOT } from "../support/shell.ts";
-import { JOBS, YARDSTICKS } from "./jobs.ts";
-import { peakMebibytes, race, run } from "./measure.ts";
+import { ENV } from "../support/shell.ts";
+import { INPUTS } from "./inputs.ts";
+import { JOBS } from "./jobs.ts";
+import { peakMebibytes, race, raceInGuest, run } from "./measure.ts";
 
 const pattern = new RegExp(process.argv[2] ?? "");
-const folder = mkdtempSync(join(tmpdir(), "dj-bench-"));
-const isInstalled = (command) =>
-  Bun.spawnSync(["bash", "-c", `command -v ${command}`], { env: ENV }).exitCode === 0;
-const TOOLS = ["busybox", "pv", "dc3dd", "openssl", "bmaptool", "zstd", "xz", "ddrescue"].filter(
-  (tool) => !isInstalled(tool),
-);
+const folder = process.env.BENCH_FOLDER ?? mkdtempSync(join(tmpdir(), "dj-bench-"));
+const TOOLS = "pv dc3dd openssl bmaptool zstd xz pigz lbzip2 ddrescue partclone.extfs e2image".split(" ");
 
-function measure(job) {
-  const missing = TOOLS.find((tool) => job.peers.some((peer) => peer.includes(`${tool} `)));
-  if (missing || (job.disk && !ENV.D)) return `skipped: needs ${missing ?? "root and loop devices"} | | | | |`;
-  run(job.needs ?? ":", folder);
-  const [ours, ...theirs] = race(job, folder);
-  const best = Math.min(...theirs);
-  const peer = job.peers[theirs.indexOf(best)].replaceAll("|", "\\|");
-  const ratio = `${(best / ours).toFixed(2)}x${best / ours < job.target ? " (short)" : ""}`;
-  return [
-    ours.toFixed(3),
-    `\`${peer}\``,
-    best.toFixed(3),
-    ratio,
-    job.target ? `${job.target}x` : "none",
-    peakMebibytes(job, folder).toFixed(0),
-  ].join(" | ");
+function make(input) {
+  if (existsSync(join(folder, input))) return;
+  const [needs, script] = INPUTS[input];
+  needs.forEach(make);
+  run(`${script}; sync`, folder);
+}
+
+function missingFor({ peers, tools = [], disk }) {
+  const needed = [...tools, ...TOOLS.filter((tool) => peers.some((peer) => peer.includes(`${tool} `)))];
+  return disk && process.getuid() !== 0 ? "root" : needed.find((tool) => !Bun.which(tool, { PATH: ENV.PATH }));
+}
+
+const cell = ({ seconds, spread, cpu }) => `${seconds.toFixed(2)} ±${Math.round(spread * 50)}% (${cpu.toFixed(2)})`;
+
+async function measure(job) {
+  const cells = [];
+  const ratios = [];
+  const peers = new Set();
+  for (const pinned of [false, true]) {
+    const [ours, ...theirs] = job.guest ? await raceInGuest(job, pinned) : race(job, folder, pinned);
+    const best = theirs.reduce((a, b) => (b.seconds < a.seconds ? b : a));
+    const ratio = best.seconds / ours.seconds;
+    const least = Array.isArray(job.least) ? job.least[Number(pinned)] : job.least;
+    if (ratio < least)
+      console.error(
+        `short: ${job.name}, ${pinned ? "one core" : "all cores"}: ${ratio.toFixed(2)} of ${least.toFixed(2)}`,
+      );
+    peers.add(/^(?:cat a \| |for .*?do (?:\.\/)?)?(\w+)/.exec(job.peers[theirs.indexOf(best)])[1]);
+    ratios.push(ratio);
+    cells.push(cell(ours), cell(best), ratio.toFixed(2));
+  }
+  const memory = job.guest ? "-" : peakMebibytes(job, folder).toFixed(0);
+  return [`**${Math.min(...ratios).toFixed(2)}**`, [...peers].join(", "), ...cells, memory];
+}
+
+async function row(job) {
+  const missing = missingFor(job);
+  if (missing) return [`skipped: needs ${missing}`];
+  job.inputs?.forEach(make);
+  if (job.disk) ENV.D = run(`losetup --find --show ${job.disk}`, folder);
+  try {
+    // Reading the inputs puts them in the cache.
+    run(
+      `${job.prepare ?? ":"}; for input in ${job.inputs?.filter((name) => name !== "small").join(" ") ?? ""}; do cat $input; done >/dev/null`,
+      folder,
+    );
+    return await measure(job);
+  } finally {
+    run(`${job.disk ? "losetup -d $D; " : ""}rm -f b b.* map*`, folder);
+  }
 }
 
 try {
-  for (const [name, source] of Object.entries(YARDSTICKS)) {
-    await Bun.write(join(ROOT, `dist/${name}.ts`), source);
-    run(`sh ${ROOT}/scripts/build --other dist/${name}.ts $PWD/${name}; rm ${ROOT}/dist/${name}.ts`, folder);
-  }
-  run("head -c 1G /dev/urandom >a; base64 a | head -c 1G >text || true", folder);
-  run("{ head -c 340M a; head -c 340M text; head -c 344M /dev/zero; } >img; truncate -s 1G disk; sync", folder);
-  if (process.getuid() === 0) ENV.D = run("losetup --find --show disk || true", folder);
   console.log(
     `${cpus().length} x ${cpus()[0].model}, Linux ${release()}, ${run("df --output=fstype . | tail -1", folder)}\n`,
   );
-  console.log("| Job | dj, s | Fastest peer | Its s | Ratio | Target | dj, MiB |\n|---|---|---|---|---|---|---|");
-  for (const job of JOBS.filter(({ name }) => pattern.test(name))) console.log(`| ${job.name} | ${measure(job)} |`);
+  console.log("| Job | Ratio | Best peer | All cores: dj | peer | ratio | One core: dj | peer | ratio | MiB |");
+  console.log(`|${"---|".repeat(10)}`);
+  for (const job of JOBS.filter(({ name }) => pattern.test(name)))
+    console.log(`| ${[job.name, ...(await row(job))].join(" | ")} |`);
 } finally {
-  if (ENV.D) run("losetup -d $D", folder);
-  rmSync(folder, { recursive: true });
+  if (!process.env.BENCH_FOLDER) rmSync(folder, { recursive: true });
 }

@@ -1,43 +1,71 @@
 /** Times shell commands against each other, in turn, so that a change in the machine's mood hits all alike. */
+import { inGuest } from "../support/guest.ts";
 import { ENV } from "../support/shell.ts";
 
-export function run(script, folder) {
-  const { exitCode, stdout, stderr } = Bun.spawnSync(["bash", "-c", `set -e -o pipefail; ${script}`], {
-    cwd: folder,
-    env: ENV,
-  });
-  if (exitCode !== 0) throw new Error(`${script}\nexited with ${exitCode}: ${stderr}`);
-  return stdout.toString().trim();
+function spawn(script, folder, pinned = false) {
+  const command = [...(pinned ? ["taskset", "-c", "0"] : []), "bash", "-c", `set -e -o pipefail; ${script}`];
+  const result = Bun.spawnSync(command, { cwd: folder, env: ENV });
+  if (result.exitCode !== 0) throw new Error(`${script}\nexited with ${result.exitCode}: ${result.stderr}`);
+  return result;
 }
 
-/** The shell reads the clock, so that its own start is not counted. */
-function seconds(script, folder) {
-  const times = run(
-    `a=$EPOCHREALTIME; { ${script}; } >/dev/null 2>err.log || { cat err.log >&2; false; }; echo $a $EPOCHREALTIME`,
-    folder,
-  );
-  const [start, end] = times.split(" ").map(Number);
-  return end - start;
+export const run = (script, folder) => spawn(script, folder).stdout.toString().trim();
+
+/** The shell reads the clocks, so that its own start is not counted. Prints seconds: elapsed, user and system. */
+const timed = (script) =>
+  `TIMEFORMAT='%R %U %S'; { time { ${script}; } >/dev/null 2>err.log; } 2>&1 || { cat err.log >&2; false; }`;
+
+function sampleOf(line) {
+  const [seconds, user, system] = line.split(" ").map(Number);
+  return { seconds, cpu: user + system };
 }
 
-/**
- * Gives the best seconds of each command. dj's comes first, and its result is checked. The best, since a virtual
- * machine hands free memory back to its host, and a run that has to fetch it again is several times slower.
- */
-export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder) {
+const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+/** The spread is the distance between the quartiles, as a share of the median. */
+function summary(samples) {
+  const times = samples.map(({ seconds }) => seconds).sort((a, b) => a - b);
+  const quarter = (times.length - 1) >> 2;
+  const spread = (times.at(-1 - quarter) - times[quarter]) / median(times);
+  return { seconds: median(times), spread, cpu: median(samples.map(({ cpu }) => cpu)) };
+}
+
+/** The index of each command in the order of running. Each round starts one further on. */
+const turns = (count, rounds) =>
+  Array.from({ length: count * rounds }, (_, n) => (n + Math.floor(n / count)) % count);
+
+/** A summary for each command. dj's comes first, and its result is checked. */
+export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder, pinned) {
   const commands = [dj, ...peers];
-  const times = commands.map(() => []);
-  run(before, folder);
-  seconds(dj, folder);
-  run(check, folder);
-  for (let round = 0; round < rounds; round++) {
-    for (let turn = 0; turn < commands.length; turn++) {
-      const index = (turn + round) % commands.length;
-      run(before, folder);
-      times[index].push(seconds(commands[index], folder));
-    }
+  const samples = commands.map(() => []);
+  run(`${before}; ${timed(dj)}; ${check}`, folder);
+  for (const index of turns(commands.length, rounds)) {
+    // A peer that has twice taken half as long again as another is not the best, and is not run further.
+    const best = Math.min(
+      ...samples
+        .slice(1)
+        .flat()
+        .map(({ seconds }) => seconds),
+    );
+    if (index > 0 && samples[index].length > 1 && samples[index].every(({ seconds }) => seconds > 1.5 * best))
+      continue;
+    run(before, folder);
+    samples[index].push(sampleOf(spawn(timed(commands[index]), folder, pinned).stdout.toString()));
   }
-  return times.map((each) => Math.min(...each));
+  return samples.map(summary);
+}
+
+/** The same in an emulated machine with one core or two. */
+export async function raceInGuest({ dj, peers, guest, rounds = 3 }, pinned) {
+  const commands = [dj, ...peers];
+  const order = turns(commands.length, rounds);
+  const scripts = ["dj --version", ...order.map((index) => timed(commands[index]))];
+  const [, ...results] = await inGuest({ ...guest, cores: pinned ? 1 : 2 }, scripts);
+  const failed = results.find(({ status }) => status !== 0);
+  if (failed) throw new Error(failed.err);
+  return commands.map((_, index) =>
+    summary(results.filter((_, n) => order[n] === index).map(({ out }) => sampleOf(out))),
+  );
 }
 
 export function peakMebibytes({ dj, before = ":" }, folder) {

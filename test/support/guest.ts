@@ -5,7 +5,8 @@
  *   await inGuest({ disks, setUp, folder }, scripts)   the same for use within a test: gives { out, err, status } each
  *
  * A disk is { bus, size } or { bus, file }, with bus virtio, usb, nvme or nvme4k. `file` is raw or .qcow2 and
- * outlives the guest; `options` go to QEMU's -drive. Scripts find the disks in $D1, $D2..., and QEMU's monitor knows
+ * outlives the guest; `options` go to QEMU's -drive. One with `latencyMs` keeps nothing, and answers that late.
+ * Scripts find the disks in $D1, $D2..., and QEMU's monitor knows
  * them as d1, d2... and their media as m1, m2... Scripts run in order, each in a new shell in /tmp, after `setUp` has
  * run once with `set -e`; they see what it exports. `folder` is /share. They may call:
  *
@@ -53,21 +54,24 @@ const BUSES = {
   nvme4k: ["nvme", (ids) => [`nvme,${ids},logical_block_size=4096,physical_block_size=4096`]],
 };
 
-function attach({ bus, size, file, options = "" }, n, work) {
+function attach({ bus, size, file, latencyMs, options = "" }, n, work) {
   const path = file ?? join(work, `disk${n}`);
   if (file === undefined) {
     writeFileSync(path, "");
     truncateSync(path, size);
   }
   const [modules, devices] = BUSES[bus];
-  const drive = `if=none,id=m${n},format=${path.endsWith(".qcow2") ? "qcow2" : "raw"},file=${path},${options}`;
+  const medium = latencyMs
+    ? `driver=null-co,size=${size},latency-ns=${latencyMs * 1e6},read-zeroes=on`
+    : `format=${path.endsWith(".qcow2") ? "qcow2" : "raw"},file=${path}`;
+  const drive = `if=none,id=m${n},${medium},${options}`;
   return {
     words: ["-drive", drive, ...devices(`id=d${n},drive=m${n},serial=disk${n}x`, n).flatMap((d) => ["-device", d])],
     start: `modprobe -a ${modules}; settle 'D${n}=$(found disk${n}x)'; export D${n}\n`,
   };
 }
 
-async function boot(share, work, diskWords) {
+async function boot(share, work, moreWords) {
   const kernel = stockKernel();
   const lent = { usr: "/usr", alternatives: "/etc/alternatives", kernel, tools: dirname(DJ) };
   const mount = (tag, path, more) => ["-virtfs", `local,mount_tag=${tag},path=${path},security_model=none${more}`];
@@ -87,7 +91,7 @@ async function boot(share, work, diskWords) {
       ],
       ...Object.entries(lent).flatMap(([tag, path]) => mount(tag, path, ",readonly=on")),
       ...mount("share", share, ""),
-      ...diskWords,
+      ...moreWords,
     ],
     { stdin: "ignore", stdout: "pipe", stderr: "inherit", timeout: LONGEST_RUN_MS, killSignal: "SIGKILL" },
   );
@@ -108,7 +112,7 @@ async function boot(share, work, diskWords) {
   await qemu.exited;
 }
 
-export async function inGuest({ disks = [], setUp = "", folder = undefined }, scripts) {
+export async function inGuest({ disks = [], setUp = "", folder = undefined, cores = 1 }, scripts) {
   const work = mkdtempSync(join(tmpdir(), "dj-guest-"));
   const share = folder ?? join(work, "share");
   const read = (path) => (existsSync(path) ? readFileSync(path, "latin1") : "");
@@ -127,11 +131,7 @@ export async function inGuest({ disks = [], setUp = "", folder = undefined }, sc
     const prepare = `trap powercut EXIT; set -e\n{\n${attached.map(({ start }) => start).join("")}${setUp}\n:\n}`;
     const finish = "&>/share/runs/setUp.err; set +e; echo 0 >/share/runs/setUp.status; cd /tmp";
     writeFileSync(join(share, "init"), `${INIT}${prepare} ${finish}\n${runs.join("")}`);
-    await boot(
-      share,
-      work,
-      attached.flatMap(({ words }) => words),
-    );
+    await boot(share, work, ["-smp", String(cores), ...attached.flatMap(({ words }) => words)]);
     const { err, status } = result("setUp");
     if (status !== 0)
       throw new Error(`the guest was not set up: ${err}${read(join(work, "console")).slice(-2000)}`);

@@ -4,10 +4,11 @@ import { allocateForDirectIo } from "../../base/memory.ts";
 import { KiB, MiB, roundDown, roundUp } from "../../base/units.ts";
 import { plainScan, type StartScan } from "../../endpoint/scan.ts";
 import type { Range } from "../../plan.ts";
-import { CallSize, LARGEST_CALL } from "./call-size.ts";
+import { CallSize } from "./call-size.ts";
 import { CallThread } from "./call-thread.ts";
 
 const THREADS = 3;
+const LARGEST_READ: number = 16 * MiB;
 /** Below this, a thread costs more than it saves. */
 const WORTH_THREADS: number = 16 * MiB;
 /** A gap between two ranges that is quicker to read than to leave out. */
@@ -46,9 +47,9 @@ export const scanAhead: StartScan = (file, origin, ranges, signals) => {
   if (file.alignment === 0 || file.path === undefined) return plain;
   const spans = readableSpans(ranges, origin, file.alignment);
   if (spans.reduce((sum, { start, end }) => sum + end - start, 0) < WORTH_THREADS) return plain;
-  if (!hasRoomFor(2 * THREADS * LARGEST_CALL)) return plain;
+  if (!hasRoomFor(2 * THREADS * LARGEST_READ)) return plain;
 
-  const size = new CallSize();
+  const size = new CallSize(LARGEST_READ);
   let index = 0;
   let next = spans[0]?.start ?? 0;
   const submit = (slot: Slot): void => {
@@ -72,7 +73,7 @@ export const scanAhead: StartScan = (file, origin, ranges, signals) => {
   const slots = Array.from({ length: THREADS }, () => {
     const slot = {
       thread: new CallThread(),
-      buffer: allocateForDirectIo(LARGEST_CALL),
+      buffer: allocateForDirectIo(LARGEST_READ),
       start: 0,
       end: 0,
       pending: false,

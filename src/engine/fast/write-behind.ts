@@ -6,12 +6,13 @@ import type { Address } from "../../../ffi/memory.ts";
 import { allocateForDirectIo } from "../../base/memory.ts";
 import { Feeder, planRing, Ring, type RingPlan } from "../../base/ring.ts";
 import { noThread, spawn } from "../../base/threads.ts";
-import { MiB } from "../../base/units.ts";
+import { MiB, now } from "../../base/units.ts";
 import type { OpenFile } from "../../endpoint/file.ts";
 import { Output, outputOptions, PLAIN_OUTPUT } from "../../endpoint/output.ts";
 import { callFailure, Failure } from "../../failure.ts";
 import type { Plan } from "../../plan.ts";
 import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+import { CallSize, FIRST_CALL } from "./call-size.ts";
 
 export interface WriteBehindTask {
   readonly kind: "writeBehind";
@@ -23,16 +24,24 @@ export interface WriteBehindTask {
 const WRITTEN = 0;
 const ERRNO = 1;
 const CANCELLED = 2;
+const CALL_SIZE = 3;
 
 const SLOTS = 2;
-const SLOT: number = 4 * MiB;
+/** Only as much of a slot is used, and costs memory, as the disk needs in one call. */
+const SLOT: number = 32 * MiB;
 
 /** A slot holds so many bytes to write or, if its number is negative, so many to skip. */
 export function serveWriteBehind({ ring: plan, file, progress }: WriteBehindTask): void {
   const ring = new Ring(plan, undefined);
-  const output = new Output(file, { ...PLAIN_OUTPUT, syncs: file.alignment === 0 }, NEVER_INTERRUPTED);
+  const output = new Output(
+    file,
+    { ...PLAIN_OUTPUT, wholeCalls: true, syncs: file.alignment === 0 },
+    NEVER_INTERRUPTED,
+  );
+  const size = new CallSize(SLOT);
   for (;;) {
     const length = ring.take();
+    const started = now();
     try {
       const stopped = Atomics.load(progress, ERRNO) !== 0n || Atomics.load(progress, CANCELLED) !== 0n;
       if (!stopped && length < 0) output.skip(-length);
@@ -42,12 +51,14 @@ export function serveWriteBehind({ ring: plan, file, progress }: WriteBehindTask
       Atomics.store(progress, ERRNO, BigInt(thrown.detail.errno));
     }
     Atomics.store(progress, WRITTEN, BigInt(output.written()));
+    size.note(length, now() - started);
+    Atomics.store(progress, CALL_SIZE, BigInt(size.bytes));
     ring.release();
   }
 }
 
 export class WriteBehindOutput extends Output {
-  private readonly progress: BigInt64Array = new BigInt64Array(new SharedArrayBuffer(24));
+  private readonly progress: BigInt64Array = new BigInt64Array(new SharedArrayBuffer(32));
   private readonly feeder: Feeder;
   private queued = 0;
   private cancelled = false;
@@ -57,7 +68,8 @@ export class WriteBehindOutput extends Output {
     const ring = planRing(allocateForDirectIo(SLOTS * SLOT), SLOTS, SLOT);
     const task: WriteBehindTask = { kind: "writeBehind", ring, file, progress: this.progress };
     if (!spawn(task)) throw noThread();
-    this.feeder = new Feeder(new Ring(ring, () => (this.cancelled ? undefined : signals.checkpoint())));
+    const callSize = (): number => Number(Atomics.load(this.progress, CALL_SIZE)) || FIRST_CALL;
+    this.feeder = new Feeder(new Ring(ring, () => (this.cancelled ? undefined : signals.checkpoint())), callSize);
   }
 
   override accepted(): number {

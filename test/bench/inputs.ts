@@ -1,0 +1,34 @@
+/** The files that jobs ask for, by name. Each is made when it is first needed. */
+import { ROOT } from "../support/shell.ts";
+
+/** The first so many MiB of this machine's programs, libraries and documents, in the folder `files`. */
+const realFiles = (mebibytes) => `rm -rf files; mkdir files
+  find /usr/{bin,share,lib} -xdev -type f -readable -size -8M -printf '%s %p\\0' |
+    awk -v RS='\\0' -v ORS='\\0' '(sum += $1) < ${mebibytes} * 1048576 { sub(/^[0-9]+ /, ""); print }' |
+    tar c --null -T - 2>/dev/null | tar x -C files`;
+
+/** Built as dj is. */
+const program = (name, source) =>
+  `echo '${source}' >${ROOT}/dist/${name}.ts; sh ${ROOT}/scripts/build --other dist/${name}.ts $PWD/${name}; rm ${ROOT}/dist/${name}.ts`;
+
+/** Each is [the inputs that it needs, a script]. */
+export const INPUTS = {
+  a: [[], "head -c 1G /dev/urandom >a"],
+  text: [["a"], "base64 a | head -c 1G >text || true"],
+  disk: [["a"], "cp a disk"],
+  img: [
+    [],
+    `${realFiles(256)}; truncate -s 384M sparse; mke2fs -qt ext4 -d files sparse; cat sparse >img; rm -r sparse files`,
+  ],
+  "img.zst": [["img"], "zstd -q -T0 -12 img"],
+  "img.gz": [["img"], "pigz -k img"],
+  "img.xz": [["img"], "xz -k -T0 -7 img"],
+  "img.bz2": [["img"], "lbzip2 -k img"],
+  // 15% in use, and old data in the rest.
+  card: [["a"], `${realFiles(520)}; cat a a a a >card; mke2fs -qF -t ext4 -E nodiscard -d files card; rm -r files`],
+  small: [
+    [],
+    `${realFiles(1024)}; truncate -s 8G small; mke2fs -qt ext4 -d files small; truncate -s 1T huge; mke2fs -qt ext4 -d files huge; rm -r files`,
+  ],
+  empty: [[], program("empty", "export {};")],
+};
