@@ -1,0 +1,101 @@
+/** Child processes. Bun's own calls for them need the event loop to reap a child and to close its descriptors. */
+import { cString } from "./bytes.ts";
+import { EINTR } from "./constants.ts";
+import { close, STDERR, STDIN, STDOUT } from "./io.ts";
+import { checked, core, LIBC, lazyLibrary } from "./libc.ts";
+import { addressOf, struct } from "./memory.ts";
+import { restoreDefault } from "./signals.ts";
+
+/** These are the same in glibc and musl, on x64 and arm64. */
+const FILE_ACTIONS_BYTES = 80;
+const SIGKILL = 9;
+const SIGCHLD = 17;
+const ENOSYS = 38;
+const F_SETFD = 2;
+const FD_CLOEXEC = 1;
+const PR_SET_PDEATHSIG = 1;
+
+/** Far more than dj opens. */
+const DESCRIPTORS = 1024;
+
+const libc = lazyLibrary([LIBC], {
+  kill: { args: ["i32", "i32"], returns: "i32" },
+  pipe: { args: ["ptr"], returns: "i32" },
+  posix_spawn: { args: ["ptr", "ptr", "ptr", "ptr", "ptr", "ptr"], returns: "i32" },
+  posix_spawn_file_actions_adddup2: { args: ["ptr", "i32", "i32"], returns: "i32" },
+  posix_spawn_file_actions_destroy: { args: ["ptr"], returns: "i32" },
+  posix_spawn_file_actions_init: { args: ["ptr"], returns: "i32" },
+  prctl: { args: ["i32", "u64", "u64", "u64", "u64"], returns: "i32" },
+  setsid: { args: [], returns: "i32" },
+  waitpid: { args: ["i32", "ptr", "i32"], returns: "i32" },
+});
+
+export interface Child {
+  readonly pid: number;
+  /** The reading end of a pipe from its standard output. */
+  readonly output: number;
+}
+
+/** A list of addresses that ends in a null one, with the strings behind it in the same piece of memory. */
+function stringList(words: readonly string[]): Uint8Array {
+  const strings = words.map(cString);
+  let offset = 8 * (strings.length + 1);
+  const list = struct(strings.reduce((sum, { length }) => sum + length, offset));
+  for (const [index, string] of strings.entries()) {
+    list.setBigUint64(8 * index, BigInt(addressOf(list.bytes) + offset), true);
+    list.bytes.set(string, offset);
+    offset += string.length;
+  }
+  return list.bytes;
+}
+
+/** Starts a program that has a pipe for its output, and `nowhere` for the other two. Or gives minus errno. */
+export function startChild(
+  path: string,
+  name: string,
+  environment: readonly string[],
+  nowhere: number,
+): Child | number {
+  const c = libc();
+  if (!c) return -ENOSYS;
+  const ends = struct(8);
+  const piped = checked(c.pipe(ends.bytes));
+  if (piped < 0) return piped;
+  const output = ends.getInt32(0, true);
+  const childsEnd = ends.getInt32(4, true);
+  // No child may hold a disk open. The call fails only for a number that is not in use.
+  for (let fd = STDERR + 1; fd < DESCRIPTORS; fd++) core.fcntl(fd, F_SETFD, FD_CLOEXEC);
+  // While it is ignored, the kernel throws exit statuses away.
+  restoreDefault(SIGCHLD);
+  const actions = struct(FILE_ACTIONS_BYTES).bytes;
+  const pid = struct(4);
+  const errno =
+    c.posix_spawn_file_actions_init(actions) ||
+    c.posix_spawn_file_actions_adddup2(actions, childsEnd, STDOUT) ||
+    c.posix_spawn_file_actions_adddup2(actions, nowhere, STDIN) ||
+    c.posix_spawn_file_actions_adddup2(actions, nowhere, STDERR) ||
+    c.posix_spawn(pid.bytes, cString(path), actions, null, stringList([name]), stringList(environment));
+  c.posix_spawn_file_actions_destroy(actions);
+  close(childsEnd);
+  if (errno === 0) return { pid: pid.getInt32(0, true), output };
+  close(output);
+  return -errno;
+}
+
+/** Kills the child unless it is already exiting, and reaps it. Gives its wait status, or minus errno. */
+export function endChild({ pid, output }: Child): number {
+  const c = libc();
+  if (!c) return -ENOSYS;
+  close(output);
+  const status = struct(4);
+  const killed = checked(c.kill(pid, SIGKILL));
+  let result = killed < 0 ? killed : -EINTR;
+  while (result === -EINTR) result = checked(c.waitpid(pid, status.bytes, 0));
+  return result < 0 ? result : status.getInt32(0, true);
+}
+
+/** For a child: leaves the terminal and its signals to `parent`, and dies with it. False if it is gone already. */
+export function dependOn(parent: number): boolean {
+  const c = libc();
+  return !!c && c.setsid() >= 0 && c.prctl(PR_SET_PDEATHSIG, SIGKILL, 0, 0, 0) === 0 && process.ppid === parent;
+}

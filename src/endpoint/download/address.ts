@@ -1,0 +1,30 @@
+/** URLs, and the parts of them that may be shown. */
+import { usageFailure } from "../../failure.ts";
+
+/** Any scheme counts, so that a password in one that dj cannot fetch is not printed as the name of a missing file. */
+export function isUrl(word: string): boolean {
+  return /^[a-z][a-z\d+.-]*:\/\//i.test(word);
+}
+
+export function isHttp({ protocol }: URL): boolean {
+  return protocol === "http:" || protocol === "https:";
+}
+
+/** Where a URL does not parse, there is no telling which part of it is a password. */
+export function parseUrl(word: string): URL {
+  const url = URL.parse(word);
+  if (!url) throw usageFailure(undefined, "the URL is not valid");
+  if (!isHttp(url)) throw usageFailure(url.protocol.slice(0, -1), "only http and https URLs can be read");
+  return url;
+}
+
+/** Without user, password or query. The parser has already escaped all that is not printable ASCII. */
+export function shownUrl({ origin, pathname }: URL): string {
+  return origin + pathname;
+}
+
+/** Takes any bytes, where `decodeURIComponent` insists on UTF-8. */
+export function percentDecoded(text: string): Buffer {
+  const bytes = text.replace(/%([\da-f]{2})/gi, (_all, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
+  return Buffer.from(bytes, "latin1");
+}
