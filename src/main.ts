@@ -7,6 +7,7 @@ import { dd } from "./command/dd/index.ts";
 import { ddReport } from "./command/dd/plan.ts";
 import { formatFor } from "./command/formats.ts";
 import { COMMANDS } from "./command/index.ts";
+import { FETCHER_NAME, runFetcher } from "./endpoint/download/fetcher.ts";
 import { asFailure, Interrupted } from "./failure.ts";
 import { PLAIN_REPORT } from "./plan.ts";
 import { StandardErrorReporter } from "./report/reporter.ts";
@@ -43,4 +44,4 @@ async function main(): Promise<never> {
   return signal === 0 ? exit(status) : dieBy(signal);
 }
 
-await main();
+await (programName() === FETCHER_NAME ? runFetcher() : main());

@@ -1,5 +1,6 @@
 import { expect, setDefaultTimeout, test } from "bun:test";
 import { readdirSync, readFileSync, readlinkSync } from "node:fs";
+import { DISK, flash, imageSite, site } from "./support/download.ts";
 import { answer, certificate, proxyTo, sendFile, serve } from "./support/http.ts";
 import { needing } from "./support/needs.ts";
 import { disk } from "./support/rigs.ts";
@@ -10,56 +11,10 @@ setDefaultTimeout(60_000);
 /** Longer than the head and tail that dj keeps, so that a cut at `CUT` comes while the disk is being written. */
 const LARGE = noise(12 * MiB + 123);
 const CUT = 10 * MiB;
-const DISK = 13 * MiB;
 const SMALL = LARGE.subarray(0, 300 * KiB);
 const DATED = { "Last-Modified": "Mon, 01 Jan 2024 00:00:00 GMT", Date: "Tue, 02 Jan 2024 00:00:00 GMT" };
 const QUICK = { DJ_TIMEOUT: "1" };
 const basic = (secret) => `Basic ${btoa(secret)}`;
-
-/** Serves the image under any name but those of checksum files, which come from `beside`. */
-async function site(sendImage, { beside = {}, secure = undefined } = {}) {
-  const isChecksum = ({ path }) => /(\.sha256|SUMS)$/.test(path);
-  const server = await serve((request, socket) => {
-    const found = beside[request.path];
-    if (!isChecksum(request)) sendImage(request, socket);
-    else if (typeof found === "string") answer(socket, "200 OK", {}, found);
-    else answer(socket, found ?? "404 Not Found");
-  }, secure);
-  return {
-    ...server,
-    url: `${server.origin}/os.img`,
-    seen: () => server.requests.filter((one) => !isChecksum(one)),
-  };
-}
-
-/** Request n gets the nth options, and later ones the last. */
-function imageSite(data, options = [{}], more = {}) {
-  return site((request, socket) => {
-    const chosen = options[request.count] ?? options.at(-1);
-    sendFile(request, socket, chosen.data ?? data, chosen);
-  }, more);
-}
-
-async function flash(words, env = {}, wrapper = "") {
-  const { device, old } = disk("disk", DISK);
-  const status = await start(`exec ${wrapper} dj flash -y ${words} ${device}`, env).exited;
-  const err = text("stderr");
-  return {
-    err,
-    flashed(image) {
-      expect([err, status]).toEqual([expect.stringContaining("verified"), 0]);
-      expectSame(bytes("disk"), Buffer.concat([image, old.subarray(image.length)]));
-    },
-    failed(expected, cause) {
-      expect([err, status]).toEqual([expect.stringContaining(cause), expected]);
-      expect(err).not.toContain("and verified");
-    },
-    refused(expected, cause) {
-      this.failed(expected, cause);
-      expectSame(bytes("disk"), old);
-    },
-  };
-}
 
 needing(["loop devices", "xz"], "flashing from a URL", () => {
   for (const [title, options] of [

@@ -21,6 +21,8 @@ export interface Virtual {
   readAt(at: Address, length: number, offset: number): number;
   /** The real files that it reads. They are guarded and closed as any input is. */
   readonly parts: readonly OpenFile[];
+  /** It cannot jump: reaching an offset means fetching all that comes before it. */
+  readonly sequential?: boolean;
 }
 
 export interface Pieces {

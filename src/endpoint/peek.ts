@@ -27,7 +27,7 @@ export function volumeOf(file: OpenFile, signals: Signals): Volume {
 export function peeker(file: OpenFile, signals: Signals): Peek {
   const buffer = allocate(LONGEST_PEEK);
   return (offset, length) => {
-    const wanted = Math.min(length, LONGEST_PEEK, Number(file.size ?? 0n) - offset);
+    const wanted = Math.min(length, LONGEST_PEEK, Number(file.size ?? (file.virtual ? Infinity : 0)) - offset);
     let done = 0;
     while (done < wanted) {
       const got = readAt(file, buffer + done, wanted - done, BigInt(offset + done), signals);

@@ -1,0 +1,52 @@
+/** A site that offers an image, and a run of flash against it. */
+import { expect } from "bun:test";
+import { answer, sendFile, serve } from "./http.ts";
+import { disk } from "./rigs.ts";
+import { bytes, expectSame, MiB, start, text } from "./shell.ts";
+
+export const DISK = 13 * MiB;
+
+/** Serves the image under any name but those of checksum files, which come from `beside`. */
+export async function site(sendImage, { beside = {}, secure = undefined } = {}) {
+  const isChecksum = ({ path }) => /(\.sha256|SUMS)$/.test(path);
+  const server = await serve((request, socket) => {
+    const found = beside[request.path];
+    if (!isChecksum(request)) sendImage(request, socket);
+    else if (typeof found === "string") answer(socket, "200 OK", {}, found);
+    else answer(socket, found ?? "404 Not Found");
+  }, secure);
+  return {
+    ...server,
+    url: `${server.origin}/os.img`,
+    seen: () => server.requests.filter((one) => !isChecksum(one)),
+  };
+}
+
+/** Request n gets the nth options, and later ones the last. */
+export function imageSite(data, options = [{}], more = {}) {
+  return site((request, socket) => {
+    const chosen = options[request.count] ?? options.at(-1);
+    sendFile(request, socket, chosen.data ?? data, chosen);
+  }, more);
+}
+
+export async function flash(words, env = {}, wrapper = "") {
+  const { device, old } = disk("disk", DISK);
+  const status = await start(`exec ${wrapper} dj flash -y ${words} ${device}`, env).exited;
+  const err = text("stderr");
+  return {
+    err,
+    flashed(image) {
+      expect([err, status]).toEqual([expect.stringContaining("verified"), 0]);
+      expectSame(bytes("disk"), Buffer.concat([image, old.subarray(image.length)]));
+    },
+    failed(expected, cause) {
+      expect([err, status]).toEqual([expect.stringContaining(cause), expected]);
+      expect(err).not.toContain("and verified");
+    },
+    refused(expected, cause) {
+      this.failed(expected, cause);
+      expectSame(bytes("disk"), old);
+    },
+  };
+}
