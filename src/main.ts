@@ -3,10 +3,9 @@ import { exit } from "../ffi/libc.ts";
 import { dieBy } from "../ffi/signals.ts";
 import { commandLine, programName } from "./cli/argv.ts";
 import type { Invocation } from "./cli/command.ts";
-import { dd } from "./command/dd/index.ts";
 import { ddReport } from "./command/dd/plan.ts";
 import { formatFor } from "./command/formats.ts";
-import { COMMANDS } from "./command/index.ts";
+import { COMMANDS, commandNamed } from "./command/index.ts";
 import { FETCHER_NAME, runFetcher } from "./endpoint/download/fetcher.ts";
 import { asFailure, Interrupted } from "./failure.ts";
 import { PLAIN_REPORT } from "./plan.ts";
@@ -17,9 +16,8 @@ function readCommandLine(): Invocation {
   const asDd = programName() === "dd";
   try {
     const words = commandLine();
-    if (asDd) return dd.parse(words, COMMANDS);
-    const command = COMMANDS.named.find(({ meta }) => meta.name === words[0]);
-    return command ? command.parse(words.slice(1), COMMANDS) : COMMANDS.main.parse(words, COMMANDS);
+    const command = commandNamed(asDd ? "dd" : (words[0] ?? ""));
+    return command ? command.parse(words.slice(asDd ? 0 : 1), COMMANDS) : COMMANDS.main.parse(words, COMMANDS);
   } catch (thrown) {
     const format = process.argv.includes("--json") ? "json" : "summary";
     return {

@@ -1,5 +1,6 @@
 /** A command's one table: it drives the parser, the types, the help and the completions. */
-import { type ArgDef, type ArgsDef, defineCommand } from "citty";
+// Only its types: loading citty itself loads node:util, which alone would add a sixth to the start-up time.
+import type { ArgDef, ArgsDef } from "citty";
 
 /** Two columns of the help. */
 export type Row = readonly [string, string];
@@ -28,11 +29,9 @@ export function namesOf(tables: readonly OptionTable[]): string[] {
   return tables.map(({ meta }) => meta.name);
 }
 
+/** Keeps the names of the options in the type, so that a misspelt one does not compile. */
 export function defineTable<const Args extends ArgsDef>(table: OptionTable<Args>): OptionTable<Args> {
-  return {
-    ...table,
-    ...(defineCommand({ meta: table.meta, args: table.args }) as Pick<OptionTable<Args>, "meta" | "args">),
-  };
+  return table;
 }
 
 export interface Option {

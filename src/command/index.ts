@@ -1,16 +1,26 @@
 /** Every command, in the order of the help. Each keeps its options, its plan and its wording in its own file or folder. */
-import type { Commands } from "../cli/command.ts";
-import { backup } from "./backup/index.ts";
-import { completions } from "./completions.ts";
+import type { Command, Commands } from "../cli/command.ts";
 import { copy } from "./copy.ts";
-import { dd } from "./dd/index.ts";
-import { devices } from "./devices.ts";
-import { flash } from "./flash/index.ts";
-import { help } from "./help.ts";
-import { rescue } from "./rescue/index.ts";
-import { wipe } from "./wipe.ts";
+
+/** Each is loaded only when it is named, so that a plain copy sets up nothing that only others need. */
+const NAMED: Readonly<Record<string, () => Command>> = {
+  devices: () => require("./devices.ts").devices,
+  flash: () => require("./flash/index.ts").flash,
+  backup: () => require("./backup/index.ts").backup,
+  wipe: () => require("./wipe.ts").wipe,
+  rescue: () => require("./rescue/index.ts").rescue,
+  dd: () => require("./dd/index.ts").dd,
+  completions: () => require("./completions.ts").completions,
+  help: () => require("./help.ts").help,
+};
+
+export function commandNamed(name: string): Command | undefined {
+  return Object.hasOwn(NAMED, name) ? NAMED[name]?.() : undefined;
+}
 
 export const COMMANDS: Commands = {
   main: copy,
-  named: [devices, flash, backup, wipe, rescue, dd, completions, help],
+  get named(): Command[] {
+    return Object.values(NAMED).map((load) => load());
+  },
 };
