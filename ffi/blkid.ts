@@ -51,6 +51,8 @@ interface Area {
 /** The magic bytes by which something is recognised. */
 export interface Signature extends Area {
   readonly type: string;
+  /** False for a partition table. */
+  readonly isSuperblock: boolean;
 }
 
 export interface Findings {
@@ -105,7 +107,9 @@ function lastSignature(library: Library, probe: Probe): Signature | undefined {
   const type = superblock ?? textNamed(library, probe, "PTTYPE");
   const magic = superblock === undefined ? "PTMAGIC" : "SBMAGIC";
   const [offset, bytes] = [textNamed(library, probe, `${magic}_OFFSET`), bytesNamed(library, probe, magic)];
-  return type && offset && bytes ? { type, start: Number(offset), length: bytes.length } : undefined;
+  return type && offset && bytes
+    ? { type, isSuperblock: superblock !== undefined, start: Number(offset), length: bytes.length }
+    : undefined;
 }
 
 /**

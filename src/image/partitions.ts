@@ -1,7 +1,7 @@
 /** MBR and GPT partition tables, read from the disk itself: the kernel's view of them may be stale or absent. */
-import { MiB } from "../base/units.ts";
 import type { Peek } from "../endpoint/peek.ts";
 import type { Range } from "../plan.ts";
+import { type Gpt, type Patch, readGpt } from "./gpt.ts";
 
 export interface PartitionTable {
   readonly kind: "MBR" | "GPT";
@@ -10,6 +10,16 @@ export interface PartitionTable {
   readonly damaged: boolean;
 }
 
+/** The one table that the kernel and firmware go by. */
+export interface ActiveTable extends Pick<PartitionTable, "kind" | "partitions"> {
+  readonly sector: number;
+  /** The primary copy, unless that is damaged. */
+  readonly gpt: Gpt | undefined;
+  /** Where extended partitions start. */
+  readonly extended: readonly number[];
+}
+
+const SLOTS: readonly number[] = [446, 462, 478, 494];
 const PROTECTIVE = 0xee;
 const EXTENDED: readonly number[] = [0x05, 0x0f, 0x85];
 const MOST_LOGICAL_PARTITIONS = 256;
@@ -22,7 +32,7 @@ interface MbrEntry extends Range {
 function mbrEntries(peek: Peek, offset: number, sector: number): MbrEntry[] | undefined {
   const record = peek(offset, 512);
   if (record.length < 512 || record.readUInt16LE(510) !== 0xaa55) return undefined;
-  const slots = [446, 462, 478, 494].map((at) => record.subarray(at, at + 16));
+  const slots = SLOTS.map((at) => record.subarray(at, at + 16));
   if (slots.some((slot) => (slot.readUInt8(0) & 0x7f) !== 0)) return undefined;
   return slots
     .map((slot) => ({
@@ -51,39 +61,51 @@ function logicalPartitions(peek: Peek, first: number, sector: number): Range[] {
   return found;
 }
 
-function gptPartitions(peek: Peek, offset: number, sector: number): Range[] | undefined {
-  const header = Buffer.from(peek(offset, 512));
-  if (header.length < 512 || header.toString("latin1", 0, 8) !== "EFI PART") return undefined;
-  const stated = header.readUInt32LE(16);
-  const [count, size] = [header.readUInt32LE(80), header.readUInt32LE(84)];
-  const intact = Bun.hash.crc32(header.fill(0, 16, 20).subarray(0, header.readUInt32LE(12))) === stated;
-  if (!intact || size < 128 || count * size > MiB) return undefined;
-  const table = peek(Number(header.readBigUInt64LE(72)) * sector, count * size);
-  if (table.length < count * size || Bun.hash.crc32(table) !== header.readUInt32LE(88)) return undefined;
-  return Array.from({ length: count }, (_, i) => table.subarray(i * size, (i + 1) * size))
-    .filter((entry) => entry.subarray(0, 16).some((byte) => byte !== 0))
-    .map((entry) => {
-      const [first, last] = [Number(entry.readBigUInt64LE(32)), Number(entry.readBigUInt64LE(40))];
-      return { start: first * sector, length: (last - first + 1) * sector };
-    });
+/** A GPT is looked for at both sector sizes, since an image may come from the other kind of disk. */
+function primaryGpt(peek: Peek, sector: number): Gpt | undefined {
+  const other = sector === 512 ? 4096 : 512;
+  return readGpt(peek, sector, sector) ?? readGpt(peek, other, other);
 }
 
-/** A GPT is looked for at both sector sizes, since an image may come from the other kind of disk. */
+function withLogical(peek: Peek, primary: readonly MbrEntry[], sector: number): Range[] {
+  const extended = primary.filter(({ type }) => EXTENDED.includes(type));
+  return [...primary, ...extended.flatMap(({ start }) => logicalPartitions(peek, start, sector))];
+}
+
+/** Every partition in either table, where there are two. */
 export function readPartitionTable(peek: Peek, size: number, sector: number): PartitionTable | undefined {
   const entries = mbrEntries(peek, 0, sector);
-  const other = sector === 512 ? 4096 : 512;
   const announced = entries?.some(({ type }) => type === PROTECTIVE);
-  const spare = (): Range[] | undefined => (announced ? gptPartitions(peek, size - sector, sector) : undefined);
-  const gpt = gptPartitions(peek, sector, sector) ?? gptPartitions(peek, other, other) ?? spare();
+  const spare = (): Gpt | undefined => (announced ? readGpt(peek, size - sector, sector) : undefined);
+  const gpt = (primaryGpt(peek, sector) ?? spare())?.partitions;
   if (!gpt && !entries?.length) return undefined;
   const primary = (entries ?? []).filter(({ type }) => type !== PROTECTIVE);
-  const logical = primary.flatMap(({ type, start }) =>
-    EXTENDED.includes(type) ? logicalPartitions(peek, start, sector) : [],
-  );
   const hasGpt = gpt !== undefined || primary.length !== entries?.length;
   return {
     kind: hasGpt ? "GPT" : "MBR",
-    partitions: [...(gpt ?? []), ...primary, ...logical],
+    partitions: [...(gpt ?? []), ...withLogical(peek, primary, sector)],
     damaged: hasGpt && !gpt,
   };
+}
+
+/** A GPT counts only if the MBR announces it. That of many a hybrid ISO does not. */
+export function readActiveTable(peek: Peek, sector: number): ActiveTable | undefined {
+  const entries = mbrEntries(peek, 0, sector);
+  if (!entries?.length) return undefined;
+  if (entries.some(({ type }) => type === PROTECTIVE)) {
+    const gpt = primaryGpt(peek, sector);
+    return { kind: "GPT", sector: gpt?.sector ?? sector, partitions: gpt?.partitions ?? [], gpt, extended: [] };
+  }
+  const extended = entries.filter(({ type }) => EXTENDED.includes(type)).map(({ start }) => start);
+  return { kind: "MBR", sector, partitions: withLogical(peek, entries, sector), gpt: undefined, extended };
+}
+
+/** Makes a protective MBR span a disk of so many sectors. A hybrid one, which lists partitions too, stays as it is. */
+export function protectiveMbrPatches(peek: Peek, sectors: number): Patch[] {
+  const record = peek(0, 512);
+  const [slot, second] = SLOTS.filter((at) => record.readUInt8(at + 4) !== 0);
+  if (slot === undefined || second !== undefined || record.readUInt32LE(slot + 8) !== 1) return [];
+  const bytes = Buffer.alloc(4);
+  bytes.writeUInt32LE(Math.min(sectors - 1, 0xffffffff));
+  return [{ start: slot + 12, bytes }];
 }

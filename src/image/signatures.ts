@@ -84,6 +84,14 @@ export function volumesOf(disk: Volume, sector: number): Range[] {
   return [...new Map(volumes.map((volume) => [`${volume.start}+${volume.length}`, volume])).values()];
 }
 
+/** False only if libblkid finds no file system on the disk, nor anything that could hold one, such as LUKS. */
+export function mayHoldFileSystem(disk: Volume, sector: number): boolean {
+  return volumesOf(disk, sector).some((volume) => {
+    const findings = lending(disk, () => probeSignatures(disk.fd, volume));
+    return !findings?.complete || findings.signatures.some(({ isSuperblock }) => isSuperblock);
+  });
+}
+
 /**
  * An MBR counts in sectors and does not say how large they are. The answer is the one size that puts a partition at
  * every place where either size finds something. Undefined if nothing is found, or neither or both sizes do that.

@@ -1,0 +1,100 @@
+/** One copy of a GPT, and the same table laid out for a disk of another size. */
+import { MiB, roundUp } from "../base/units.ts";
+import type { Peek, Volume } from "../endpoint/peek.ts";
+import type { Range } from "../plan.ts";
+
+/** Offsets in the header. */
+const HEADER = {
+  size: 12,
+  crc: 16,
+  myLba: 24,
+  alternateLba: 32,
+  firstUsableLba: 40,
+  lastUsableLba: 48,
+  entriesLba: 72,
+  entryCount: 80,
+  entrySize: 84,
+  entriesCrc: 88,
+} as const;
+
+type Lba = Extract<keyof typeof HEADER, `${string}Lba`>;
+
+export const GPT_MAGIC = "EFI PART";
+
+export interface Gpt {
+  readonly sector: number;
+  readonly header: Buffer;
+  readonly entries: Buffer;
+  readonly partitions: readonly Range[];
+}
+
+/** Bytes, and where they belong. */
+export interface Patch {
+  readonly start: number;
+  readonly bytes: Buffer;
+}
+
+function checksumOf(header: Buffer): number {
+  const covered = Buffer.from(header).fill(0, HEADER.crc, HEADER.crc + 4);
+  return Bun.hash.crc32(covered.subarray(0, header.readUInt32LE(HEADER.size)));
+}
+
+/** In bytes. */
+export function placeIn({ header, sector }: Pick<Gpt, "header" | "sector">, field: Lba): number {
+  return Number(header.readBigUInt64LE(HEADER[field])) * sector;
+}
+
+/** Undefined unless both the header at `offset` and its entries pass their checksums. */
+export function readGpt(peek: Peek, offset: number, sector: number): Gpt | undefined {
+  const header = Buffer.from(peek(offset, sector));
+  if (header.length < 512 || header.toString("latin1", 0, 8) !== GPT_MAGIC) return undefined;
+  const [count, size] = [header.readUInt32LE(HEADER.entryCount), header.readUInt32LE(HEADER.entrySize)];
+  if (checksumOf(header) !== header.readUInt32LE(HEADER.crc) || size < 128 || count * size > MiB) return undefined;
+  const entries = Buffer.from(peek(placeIn({ header, sector }, "entriesLba"), count * size));
+  if (entries.length < count * size || Bun.hash.crc32(entries) !== header.readUInt32LE(HEADER.entriesCrc))
+    return undefined;
+  const partitions = Array.from({ length: count }, (_, i) => entries.subarray(i * size, (i + 1) * size))
+    .filter((entry) => entry.subarray(0, 16).some((byte) => byte !== 0))
+    .map((entry) => {
+      const [first, last] = [Number(entry.readBigUInt64LE(32)), Number(entry.readBigUInt64LE(40))];
+      return { start: first * sector, length: (last - first + 1) * sector };
+    });
+  return { sector, header, entries, partitions };
+}
+
+/** Where the backup's entries and header lie, if they end at byte `end`. */
+export function backupArea({ entries, sector }: Gpt, end: number): Range {
+  const length = roundUp(entries.length, sector) + sector;
+  return { start: end - length, length };
+}
+
+/** Whether the disk's last sector is where `primary` looks for its backup, and holds that. */
+export function endsInBackupOf(primary: Gpt, { peek, size }: Volume): boolean {
+  const last = size - primary.sector;
+  const backup = placeIn(primary, "alternateLba") === last ? readGpt(peek, last, primary.sector) : undefined;
+  const shared = ({ header }: Gpt): Buffer => header.subarray(HEADER.firstUsableLba, HEADER.entriesLba);
+  return backup !== undefined && shared(backup).equals(shared(primary)) && backup.entries.equals(primary.entries);
+}
+
+function headerWith({ header, sector }: Gpt, places: Partial<Record<Lba, number>>): Buffer {
+  const changed = Buffer.from(header);
+  for (const [field, place] of Object.entries(places))
+    changed.writeBigUInt64LE(BigInt(place / sector), HEADER[field as Lba]);
+  changed.writeUInt32LE(checksumOf(changed), HEADER.crc);
+  return changed;
+}
+
+/** For a disk of `size` bytes. The primary header comes last, so that it never points to a backup that is not there. */
+export function gptPatches(primary: Gpt, size: number): Patch[] {
+  const { sector, entries } = primary;
+  const { start } = backupArea(primary, size);
+  const [last, lastUsableLba] = [size - sector, start - sector];
+  return [
+    { start, bytes: Buffer.concat([entries], last - start) },
+    {
+      start: last,
+      bytes: headerWith(primary, { myLba: last, alternateLba: sector, lastUsableLba, entriesLba: start }),
+    },
+    { start: sector, bytes: headerWith(primary, { alternateLba: last, lastUsableLba }) },
+  ];
+}
