@@ -1,9 +1,17 @@
 /** `dj wipe DEVICE` */
 import { type Command, commandOf } from "../cli/command.ts";
 import { defineTable } from "../cli/options.ts";
-import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../cli/shared-options.ts";
+import {
+  cautionOf,
+  DISK_OPTIONS,
+  diskReport,
+  UNMOUNT_OPTION,
+  unmountingOf,
+  YES_OPTION,
+} from "../cli/shared-options.ts";
 import { parseHexBytes } from "../cli/values.ts";
-import { guardOutputs, requireMedium } from "../device/guards.ts";
+import { type Claims, requireMedium } from "../device/guards.ts";
+import { guardTargets, type Unmounting } from "../device/mounted.ts";
 import { type OpenFile, sectorSizeOf } from "../endpoint/file.ts";
 import { openForReadBack, openInput } from "../endpoint/open.ts";
 import { type Volume, volumeOf } from "../endpoint/peek.ts";
@@ -25,6 +33,7 @@ const OPTIONS = defineTable({
     pattern: { type: "string", valueHint: "HEX", description: "repeat these bytes, not zeros" },
     quick: { type: "boolean", description: "zero only partition tables and signatures" },
     verify: { type: "boolean", description: "read the disk back" },
+    ...UNMOUNT_OPTION,
     ...YES_OPTION,
     ...DISK_OPTIONS,
   },
@@ -37,6 +46,7 @@ interface Wipe {
   readonly plan: Plan;
   readonly quick: boolean;
   readonly yes: boolean;
+  readonly unmounting: Unmounting;
   readonly filling: string;
 }
 
@@ -62,29 +72,32 @@ function requireBlank({ whole, volumes }: Survey): void {
   if (!complete) throw new Failure(Status.io, whole.name, "could not be read to check that no signature is left");
 }
 
-function run({ device, plan: base, quick, yes, filling }: Wipe, reporter: Reporter): void {
+function planFor(
+  { device, plan, quick }: Wipe,
+  [disk]: Claims,
+  reporter: Reporter,
+): { plan: Plan; survey: Survey | undefined } {
+  if (!disk) throw swapped(device);
+  const reading = exactly(plan.reading, requireMedium(disk, Status.refused));
+  const survey = quick ? surveyOf(disk, reporter) : undefined;
+  return { plan: { ...plan, reading, selection: survey && selectionOf(survey) }, survey };
+}
+
+function run(request: Wipe, reporter: Reporter): void {
+  const { device, plan: base, quick, yes, unmounting, filling } = request;
   reporter.holdSignals();
   const input = openInput(base.input, reporter);
-  const claimed = guardOutputs(base, input, reporter);
-  const [disk] = claimed;
-  if (!disk) throw swapped(device);
-  const size = requireMedium(disk, Status.refused);
-  const survey = quick ? surveyOf(disk, reporter) : undefined;
-  const plan = {
-    ...base,
-    reading: exactly(base.reading, size),
-    selection: survey && selectionOf(survey),
-  };
-  if (plan.dryRun) {
-    showDryRun(plan, input, reporter);
+  const targets = guardTargets(base, input, unmounting, reporter);
+  const foreseen = planFor(request, targets.disks, reporter);
+  if (base.dryRun) {
+    showDryRun(foreseen.plan, input, reporter);
     return;
   }
-  confirm(
-    `About to write ${filling} over ${quick ? "the partition tables and signatures" : "all"} of`,
-    claimed,
-    yes,
-    reporter,
-  );
+  const intent = `About to write ${filling} over ${quick ? "the partition tables and signatures" : "all"} of`;
+  confirm(intent, targets.disks, yes, reporter, targets.warnings);
+  const claimed = targets.claim();
+  // A disk that was mounted could change until now.
+  const { plan, survey } = claimed[0] === targets.disks[0] ? foreseen : planFor(request, claimed, reporter);
   const result = runCopy(plan, input, claimed, reporter);
   if (survey && reporter.succeeding()) requireBlank(survey);
   reporter.result = result;
@@ -111,6 +124,13 @@ export const wipe: Command = commandOf(OPTIONS, (args) => {
     writing: { ...base.writing, holes: random || bytes ? "none" : "punch" },
   };
   const filling = random ? "random bytes" : bytes ? "the pattern" : "zeros";
-  const request = { device, plan, quick: args.has("quick"), yes: args.has("yes"), filling };
+  const request = {
+    device,
+    plan,
+    quick: args.has("quick"),
+    yes: args.has("yes"),
+    unmounting: unmountingOf(args),
+    filling,
+  };
   return { report: diskReport("wipe", args), run: (reporter) => run(request, reporter) };
 });

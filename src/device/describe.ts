@@ -1,9 +1,9 @@
 /** What a disk is, in the terms that let a person tell it from the others. */
 import { probeLabel } from "../../ffi/blkid.ts";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
-import { storageOfNode } from "./storage.ts";
+import { overlaps, type Storage, storageOfNode } from "./storage.ts";
 import { attribute, attributeIfReadable, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
-import { describeUses, readStack, type Stack, usesOf } from "./usage.ts";
+import { describeUses, isOwnMount, readStack, type Stack, usesOf } from "./usage.ts";
 
 export interface Disk {
   readonly path: string;
@@ -68,19 +68,18 @@ export function describeDisk(node: BlockNode, stack: Stack): Disk {
     removable: pluggedIn || attribute(`${disk.folder}/removable`) === "1",
     readOnly: attribute(`${node.folder}/ro`) === "1",
     labels: [...new Set([node, ...partitions].flatMap((part) => labelOf(part) || []))],
-    mounts: [
-      ...new Set(uses.flatMap((use) => (use.kind === "mount" && use.process === undefined ? use.point : []))),
-    ],
+    mounts: [...new Set(uses.filter(isOwnMount).map(({ mount }) => mount.point))],
     inUse: uses.length > 0,
     uses: describeUses(uses),
     partitions: partitions.map(({ path }) => path),
   };
 }
 
-/** Leaves out what has no size: unattached loop devices, and readers with no card in them. */
-export function listDisks(): Disk[] {
+/** Leaves out what has no size: unattached loop devices, and readers with no card in them. Also any part of `except`. */
+export function listDisks(except: readonly Storage[] = []): Disk[] {
   const stack = readStack();
   return nodesIn("/sys/block")
     .filter(({ size, folder }) => size > 0 && attribute(`${folder}/hidden`) !== "1")
+    .filter((node) => !except.some((storage) => overlaps(storage, storageOfNode(node))))
     .map((node) => describeDisk(node, stack));
 }

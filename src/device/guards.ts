@@ -32,7 +32,12 @@ export function requireMedium({ name, size }: OpenFile, status: number): bigint 
   return size;
 }
 
-export function guardOutputs(plan: Plan, input: OpenFile, signals: Signals): Claims {
+export function guardOutputs(
+  plan: Plan,
+  input: OpenFile,
+  signals: Signals,
+  claim: typeof claimOutput = claimOutput,
+): Claims {
   if (plan.writing.disksOnly) plan.outputs.forEach(requireBlockDevice);
   if (plan.guards === "none") return [];
   const force = plan.guards === "forced";
@@ -48,7 +53,5 @@ export function guardOutputs(plan: Plan, input: OpenFile, signals: Signals): Cla
     if (!force) refuseOvertaking(plan, input, spec, there);
   }
   const reach = plan.writing.seek + (outputReach(plan, input) ?? 0n);
-  return plan.outputs.map((spec) =>
-    spec.split ? undefined : claimOutput(spec, { force, dryRun: plan.dryRun, reach }, signals),
-  );
+  return plan.outputs.map((spec) => (spec.split ? undefined : claim(spec, { force, dryRun: plan.dryRun, reach }, signals)));
 }

@@ -5,15 +5,16 @@ import { close, STDOUT } from "../../ffi/io.ts";
 import { isReadOnly } from "../../ffi/ioctl.ts";
 import { escaped } from "../base/quote.ts";
 import { exactSize } from "../base/units.ts";
-import { type OpenFile, offsetOf, probe } from "../endpoint/file.ts";
-import { lookAt, openFailure, tryOpen } from "../endpoint/open.ts";
+import { type OpenFile, offsetOf, probe, sameFile } from "../endpoint/file.ts";
+import { lookAt, mustOpen, openFailure, tryOpen } from "../endpoint/open.ts";
+import { swapped } from "../endpoint/replace.ts";
 import { callFailure, Failure, refusal, Status } from "../failure.ts";
 import { type FileSpec, namedFile } from "../plan.ts";
 import type { Signals } from "../tally.ts";
 import { refuseNewFileAmongDevices } from "./placement.ts";
 import { storageOf } from "./storage.ts";
 import { type BlockNode, diskOf, nodeNumbered } from "./sysfs.ts";
-import { describeUses, readStack, topmostOf, type Use, usesOf } from "./usage.ts";
+import { describeUses, isOwnMount, readStack, topmostOf, type Use, usesOf } from "./usage.ts";
 
 export interface Claim {
   readonly force: boolean;
@@ -26,11 +27,11 @@ const UNSEEN_USE = "in use by another program, or mounted where dj cannot see";
 const MOST_USES_NAMED = 3;
 
 /** Mount points and the names of volumes are a stranger's text, so they are escaped wherever the message goes. */
-function refuseUses(name: string, uses: readonly Use[], cause: string): void {
+export function refuseUses(name: string, uses: readonly Use[], cause: string, remedy: string = ""): void {
   const said = describeUses(uses);
   if (said.length === 0) return;
   const more = said.length > MOST_USES_NAMED ? [`and ${said.length - MOST_USES_NAMED} more`] : [];
-  throw refusal(name, `${cause}: ${escaped([...said.slice(0, MOST_USES_NAMED), ...more].join("; "))}`);
+  throw refusal(name, `${cause}: ${escaped([...said.slice(0, MOST_USES_NAMED), ...more].join("; "))}${remedy}`);
 }
 
 /** Holds a device that shares bytes with `name`. O_EXCL meets every user that the kernel's lists leave out. */
@@ -54,11 +55,15 @@ function holdOpenDisk({ name, fd, path, stat }: OpenFile, signals: Signals): voi
   if (typeof held === "number" && ![EACCES, EPERM, ENOENT].includes(-held)) throw callFailure("open", name, held);
 }
 
+export function refuseWriters({ name }: OpenFile, uses: readonly Use[]): void {
+  const writers = uses.filter(({ writable }) => writable);
+  refuseUses(name, writers, "may change while it is read, as it is in use read-write");
+}
+
 /** What nobody uses is held until dj exits, so that it cannot be mounted half way through. */
 export function claimSource(source: OpenFile, signals: Signals): void {
   const [storage, stack] = [storageOf(source.stat), readStack()];
-  const writers = usesOf(storage, stack).filter(({ writable }) => writable);
-  refuseUses(source.name, writers, "may change while it is read, as it is in use read-write");
+  refuseWriters(source, usesOf(storage, stack));
   if (source.kind === "disk" && storage.layers.length === 0) holdOpenDisk(source, signals);
   for (const node of topmostOf(storage, stack)) {
     if (node.number === source.stat.device) holdOpenDisk(source, signals);
@@ -72,8 +77,12 @@ function refuseBusyOutput(name: string, found: Stat, signals: Signals): void {
   // The output's own O_EXCL answers for its disk, but does not pass through a loop device. The others are let go
   // again, since the next output may be another part of one of them.
   const [own] = storage.layers.map(diskOf);
-  for (const node of topmostOf(storage, stack)) {
-    if (diskOf(node).number === own?.number) continue;
+  const others = topmostOf(storage, stack).filter((node) => diskOf(node).number !== own?.number);
+  refuseUnseenUses(name, others, signals);
+}
+
+function refuseUnseenUses(name: string, nodes: readonly BlockNode[], signals: Signals): void {
+  for (const node of nodes) {
     const closed = close(holdRelative(name, node, signals).fd);
     if (closed < 0) throw callFailure("closeInput", node.path, closed);
   }
@@ -103,6 +112,24 @@ export function claimOutput(spec: FileSpec, claim: Claim, signals: Signals): Ope
   if (!claim.force) refuseBusyOutput(spec.name, found, signals);
   const file = spec.path === undefined ? probe(spec, STDOUT, false) : openExclusively(spec, claim, signals);
   if (spec.path === undefined && !claim.force) holdOpenDisk(file, signals);
+  return requireWritable(spec, file, claim);
+}
+
+/** The checks of `claimOutput` on a disk, as if its mounts were gone. It is opened only for reading, and not held. */
+export function previewOutput(spec: FileSpec, found: Stat, claim: Claim, signals: Signals): OpenFile {
+  signals.mayBlock();
+  if (!claim.force) {
+    const [storage, stack] = [storageOf(found), readStack()];
+    const uses = usesOf(storage, stack);
+    if (!uses.every(isOwnMount)) refuseUses(spec.name, uses, "in use");
+    refuseUnseenUses(spec.name, topmostOf(storage, stack), signals);
+  }
+  const file = mustOpen(spec, O_RDONLY, signals);
+  if (!sameFile(file.stat, found)) throw swapped(spec.name);
+  return requireWritable(spec, file, claim);
+}
+
+function requireWritable(spec: FileSpec, file: OpenFile, claim: Claim): OpenFile {
   if (isReadOnly(file.fd)) throw readOnly(spec);
   const reach = offsetOf(file.fd) + claim.reach;
   if (file.size !== undefined && reach > file.size && !claim.force) {

@@ -15,6 +15,9 @@ export interface Inode extends Pick<Stat, "holder" | "inode"> {
 }
 
 export interface Mount {
+  readonly id: string;
+  /** The `id` of the mount that it is mounted in, or over. */
+  readonly parent: string;
   /** `major:minor` of the superblock. The major is 0 for btrfs, FUSE, overlays and all that has no device. */
   readonly number: string;
   readonly type: string;
@@ -49,9 +52,11 @@ function reachable(path: string): Stat | undefined {
 function parseMountinfo(text: string, process: number | undefined): Mount[] {
   return (text.match(/[^\n]+/g) ?? []).map((line) => {
     const fields = line.split(" ");
-    const [, , number = "", , point = ""] = fields;
+    const [id = "", parent = "", number = "", , point = ""] = fields;
     const [type = "", source = "", options = ""] = fields.slice(fields.indexOf("-") + 1);
     return {
+      id,
+      parent,
       number,
       type,
       source: unescaped(source),

@@ -3,7 +3,7 @@ import { ENOENT, S_IFBLK } from "../../ffi/constants.ts";
 import { realpath, type Stat, stat } from "../../ffi/files.ts";
 import { folderOf, linkTarget } from "../base/paths.ts";
 import { callFailure, refusal } from "../failure.ts";
-import { allStorageUnder, mediaOf, storageOf, storageOfFile } from "./storage.ts";
+import { allStorageUnder, mediaOf, type Storage, storageOf, storageOfFile } from "./storage.ts";
 
 /** Meant for files, even on a system that mounts nothing on them. */
 const FOLDERS_FOR_FILES = /\/dev\/(shm|mqueue|hugepages)(\/|$)/;
@@ -38,13 +38,17 @@ export function refuseNewFileAmongDevices(path: string): void {
   throw refusal(path, "no such device, and writing would make a regular file among the devices; is it plugged in?");
 }
 
+/** All that a write to `path`, which need not exist yet, can reach. */
+export function storageUnderPath(path: string): Storage[] {
+  const place = nearestExisting(linkTarget(path), path);
+  const found = mustStat(place);
+  return allStorageUnder(found.type === S_IFBLK ? storageOf(found) : storageOfFile({ ...found, path: place }));
+}
+
 /** Refuses a `path`, which need not exist yet, whose bytes would go to any part of a disk that `source` is on. */
 export function refuseOnFailingDisk(source: Stat, path: string): void {
   const failing = mediaOf(storageOf(source)).map(({ id }) => id);
-  const place = nearestExisting(linkTarget(path), path);
-  const found = mustStat(place);
-  const target = found.type === S_IFBLK ? storageOf(found) : storageOfFile({ ...found, path: place });
-  if (allStorageUnder(target).some(({ id }) => failing.includes(id))) {
+  if (storageUnderPath(path).some(({ id }) => failing.includes(id))) {
     throw refusal(path, "is on the failing disk itself");
   }
 }

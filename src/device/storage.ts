@@ -60,7 +60,7 @@ export function storageOfNode(node: BlockNode): Storage {
   return { id: disk.number, start: 0n, size: BigInt(disk.size), layers: [disk], file: undefined };
 }
 
-function storageOfDevice(number: string): Storage {
+export function storageOfDevice(number: string): Storage {
   const node = nodeNumbered(number);
   return node ? storageOfNode(node) : { id: number, start: 0n, size: undefined, layers: [], file: undefined };
 }

@@ -17,7 +17,7 @@ type Purpose = {
   /** The contents may be changing. */
   readonly writable: boolean;
 } & (
-  | ({ readonly kind: "mount" } & Pick<Mount, "point" | "process">)
+  | { readonly kind: "mount"; readonly mount: Mount }
   | { readonly kind: "hiddenMount" | "swap" }
   | { readonly kind: "swapFile"; readonly file: string }
   | { readonly kind: "holder"; readonly holder: BlockNode }
@@ -44,8 +44,7 @@ export function readStack(): Stack {
     for (const key of keys) purposes.set(key, [...(purposes.get(key) ?? []), purpose]);
   };
   for (const mount of readMounts()) {
-    const { point, process, options } = mount;
-    add(devicesOf(mount), { kind: "mount", point, process, writable: options.includes("rw") });
+    add(devicesOf(mount), { kind: "mount", mount, writable: mount.options.includes("rw") });
   }
   const hidden = mountedInSysfs().filter((number) => !purposes.has(number));
   add(hidden, { kind: "hiddenMount", writable: true });
@@ -122,10 +121,17 @@ export function topmostOf(storage: Storage, stack: Stack): BlockNode[] {
     });
 }
 
+/** Only a mount in dj's own namespace can be unmounted. Its copies in others go with it, unless they are private. */
+export function isOwnMount(use: Use): use is Use & { kind: "mount" } {
+  return use.kind === "mount" && use.mount.process === undefined;
+}
+
 function describeUse(use: Use): string {
   switch (use.kind) {
-    case "mount":
-      return `is mounted on ${use.point}${use.process === undefined ? "" : ` as process ${use.process} sees it`}`;
+    case "mount": {
+      const { point, process } = use.mount;
+      return `is mounted on ${point}${process === undefined ? "" : ` as process ${process} sees it`}`;
+    }
     case "hiddenMount":
       return "is mounted where dj cannot see";
     case "swap":

@@ -5,18 +5,27 @@ import { read } from "../../ffi/io.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
 import { view } from "../../ffi/memory.ts";
 import { allocate } from "../base/memory.ts";
+import { baseName } from "../base/paths.ts";
 import { escaped } from "../base/quote.ts";
 import { humanSize } from "../base/units.ts";
 import { describeDisk } from "../device/describe.ts";
 import type { Claims } from "../device/guards.ts";
 import { nodeNumbered } from "../device/sysfs.ts";
 import { readStack } from "../device/usage.ts";
-import { type OpenFile, waitOut } from "../endpoint/file.ts";
-import { Failure, Status } from "../failure.ts";
+import { type OpenFile, sectorSizeOf, waitOut } from "../endpoint/file.ts";
+import { closeFile } from "../endpoint/finish.ts";
+import { openForReadBack } from "../endpoint/open.ts";
+import { volumeOf } from "../endpoint/peek.ts";
+import { Failure, failureOf, Status } from "../failure.ts";
+import { mayHoldFileSystem } from "../image/signatures.ts";
 import type { Reporter } from "../tally.ts";
 import { writeText } from "./terminal.ts";
 
 const LONGEST_LINE = 4096;
+/** Cards and sticks are seldom larger, and the disks that hold people's archives seldom smaller. */
+const LARGE_DISK = 256_000_000_000n;
+
+let terminal: number | undefined;
 
 /** Undefined with no terminal. A run with all three descriptors redirected is a script's, wherever it started. */
 function findTerminal(): number | undefined {
@@ -25,14 +34,21 @@ function findTerminal(): number | undefined {
   return fd >= 0 ? fd : isTerminal(0) ? 0 : undefined;
 }
 
-/** Only `y` or `yes` is yes. */
-function ask(terminal: number, lines: readonly string[], question: string, reporter: Reporter): boolean {
-  if (writeText(terminal, `${[...lines, question].map(escaped).join("\n")} [y/N] `) < 0) return false;
+export function canAsk(): boolean {
+  terminal ??= findTerminal();
+  return terminal !== undefined;
+}
+
+/** The last line is the prompt. The answer is empty if the question could not be shown, or none could be read. */
+export function ask(lines: readonly string[], reporter: Reporter): string {
+  if (!canAsk() || terminal === undefined)
+    throw new Failure(Status.refused, undefined, "there is no terminal to ask on; --yes goes ahead without asking");
+  if (writeText(terminal, lines.map(escaped).join("\n")) < 0) return "";
   const answer = allocate(LONGEST_LINE);
   reporter.mayBlock();
   let got = read(terminal, answer, LONGEST_LINE);
   while (waitOut(got, terminal, POLLIN, true, reporter)) got = read(terminal, answer, LONGEST_LINE);
-  return got > 0 && /^y(es)?$/i.test(view(answer, got).toString().trim());
+  return view(answer, Math.max(0, got)).toString().trim();
 }
 
 /** Labels, models and mount points are a stranger's text, so they are escaped wherever the line goes. */
@@ -44,18 +60,47 @@ function targetLine({ name, size = 0n, stat: { device } }: OpenFile): string {
   return `  ${name}, ${escaped(facts.join(", "))}`;
 }
 
+/** A large disk that cannot be read may hold anything. */
+function needsNameTyped(disk: OpenFile, reporter: Reporter): boolean {
+  if ((disk.size ?? 0n) <= LARGE_DISK) return false;
+  let holds = true;
+  const unread = failureOf(() => {
+    const reader = openForReadBack(disk, reporter);
+    holds = mayHoldFileSystem(volumeOf(reader, reporter), sectorSizeOf(disk));
+    closeFile(reader, "closeInput");
+  });
+  return holds || unread !== undefined;
+}
+
+function typesName({ name, stat }: OpenFile, lines: readonly string[], reporter: Reporter): boolean {
+  const answer = ask(
+    [...lines, `${name} is a large disk with data on it, which will be lost. Type its name to go ahead: `],
+    reporter,
+  );
+  const paths = [name, nodeNumbered(stat.device)?.path ?? name];
+  return paths.some((path) => answer === path || answer === baseName(path));
+}
+
 /** `--force` is no answer: it overrides guards, not the person. */
-export function confirm(intent: string, claimed: Claims, yes: boolean, reporter: Reporter): void {
-  const targets = claimed.flatMap((file) => (file ? [targetLine(file)] : []));
+export function confirm(
+  intent: string,
+  claimed: Claims,
+  yes: boolean,
+  reporter: Reporter,
+  warnings: readonly string[] = [],
+): void {
+  const disks = claimed.filter((file) => file !== undefined);
+  const targets = disks.map(targetLine);
   if (yes) {
     for (const line of targets) reporter.notice({ kind: "text", subject: "target", text: line.trim() });
+    for (const text of warnings) reporter.notice({ kind: "text", subject: undefined, text });
     return;
   }
-  const terminal = findTerminal();
-  if (terminal === undefined) {
-    throw new Failure(Status.refused, undefined, "there is no terminal to ask on; --yes goes ahead without asking");
-  }
-  if (!ask(terminal, [`${intent}:`, ...targets], "What is there now will be lost. Go ahead?", reporter)) {
-    throw new Failure(Status.refused, undefined, "not confirmed; nothing was written");
-  }
+  const lines = [`${intent}:`, ...targets, ...warnings.map((text) => `Warning: ${text}`)];
+  const large = canAsk() ? disks.filter((disk) => needsNameTyped(disk, reporter)) : [];
+  const agreed =
+    large.length > 0
+      ? large.every((disk, index) => typesName(disk, index === 0 ? lines : [], reporter))
+      : /^y(es)?$/i.test(ask([...lines, "What is there now will be lost. Go ahead? [y/N] "], reporter));
+  if (!agreed) throw new Failure(Status.refused, undefined, "not confirmed; nothing was written");
 }
