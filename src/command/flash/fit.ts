@@ -1,0 +1,102 @@
+/** `--fit`: clears old signatures behind an image, and moves its backup GPT to the end of the disk. */
+import { addressOf } from "../../../ffi/memory.ts";
+import { forgetCache } from "../../endpoint/cache.ts";
+import type { OpenFile } from "../../endpoint/file.ts";
+import { syncOutput } from "../../endpoint/finish.ts";
+import { Output, PLAIN_OUTPUT } from "../../endpoint/output.ts";
+import type { Volume } from "../../endpoint/peek.ts";
+import { dataFailure, type Failure } from "../../failure.ts";
+import { backupArea, endsInBackupOf, type Gpt, gptPatches, type Patch, placeIn } from "../../image/gpt.ts";
+import { covers, findLeftovers, type Leftover } from "../../image/leftovers.ts";
+import { type ActiveTable, protectiveMbrPatches } from "../../image/partitions.ts";
+import type { Range } from "../../plan.ts";
+import type { Reporter } from "../../tally.ts";
+import { flawOf, type Layout, reachOf } from "./layout.ts";
+
+export function leftoversOn({ disk, written, table }: Layout): Leftover[] {
+  return findLeftovers(disk, written, table?.gpt);
+}
+
+/** In words, with why `--fit` leaves it, if it does. */
+export function describeLeftover({ what, at }: Leftover, { end, kept }: Layout): string {
+  const inside = at < end ? "a gap of the block map" : "one of the image's partitions";
+  const place = kept.some((range) => covers(range, at))
+    ? `in ${inside}, where --fit clears nothing; 'dj wipe --quick' before flashing does`
+    : "past the image's end; --fit clears it";
+  return `an old ${what} is left at byte ${at}, ${place}`;
+}
+
+function outside(area: Range, kept: readonly Range[]): Range[] {
+  const cut = (pieces: Range[], hole: Range): Range[] =>
+    pieces
+      .flatMap(({ start, length }) => {
+        const after = Math.max(start, hole.start + hole.length);
+        return [
+          { start, length: Math.min(length, hole.start - start) },
+          { start: after, length: start + length - after },
+        ];
+      })
+      .filter(({ length }) => length > 0);
+  return kept.reduce(cut, [area]);
+}
+
+function cannotFit({ disk }: Layout, cause: string): Failure {
+  return dataFailure(disk.name, `the image is written, but --fit cannot mend the disk: ${cause}`);
+}
+
+/** The new backup may take the place of the image's own, or of zeros, and of nothing else in the image. */
+function requireRoom(layout: Layout, table: ActiveTable, gpt: Gpt): void {
+  const { disk, written, kept } = layout;
+  const area = backupArea(gpt, disk.size);
+  const taken = Math.max(reachOf(table), placeIn(gpt, "firstUsableLba") + gpt.sector);
+  const [, ...partitions] = kept;
+  if (taken > area.start || partitions.some(({ start, length }) => start + length > area.start))
+    throw cannotFit(layout, `its partitions leave no room for the ${area.length} bytes of the backup GPT`);
+  const old = backupArea(gpt, placeIn(gpt, "alternateLba") + gpt.sector);
+  const inImage = outside(area, [old, ...outside(area, written)]);
+  if (inImage.some(({ start, length }) => disk.peek(start, length).some((byte) => byte !== 0)))
+    throw cannotFit(layout, "the image has data where the backup GPT belongs");
+}
+
+function tablePatches(layout: Layout): Patch[] {
+  const { table, disk } = layout;
+  if (!table?.gpt || endsInBackupOf(table.gpt, disk)) return [];
+  requireRoom(layout, table, table.gpt);
+  return [...gptPatches(table.gpt, disk.size), ...protectiveMbrPatches(disk.peek, disk.size / table.sector)];
+}
+
+/** Each patch is on the medium, and has been read back from it, before the next is begun. */
+function apply(patches: readonly Patch[], file: OpenFile, disk: Volume, reporter: Reporter): void {
+  for (const { start, bytes } of patches) {
+    const output = new Output(file, PLAIN_OUTPUT, reporter);
+    output.moveTo(start - Number(output.origin));
+    output.write(addressOf(bytes), bytes.length);
+    syncOutput(file, "fsync", reporter);
+    forgetCache(file);
+    if (!disk.peek(start, bytes.length).equals(bytes))
+      throw dataFailure(
+        file.name,
+        `verification failed: bytes ${start}-${start + bytes.length - 1} did not keep what --fit wrote`,
+      );
+  }
+}
+
+/** A table that cannot be mended is found before anything is changed. `reread` gives the layout as it then is. */
+export function fitDisk(file: OpenFile, reread: () => Layout, reporter: Reporter): void {
+  const say = (text: string): void => reporter.notice({ kind: "text", subject: file.name, text });
+  const layout = reread();
+  const { disk, kept } = layout;
+  const flaw = flawOf(layout);
+  if (flaw) throw cannotFit(layout, flaw);
+  const patches = tablePatches(layout);
+  for (const { what, at, area } of leftoversOn(layout)) {
+    if (kept.some((range) => covers(range, at))) continue;
+    const zeros = outside(area, kept).map(({ start, length }) => ({ start, bytes: Buffer.alloc(length) }));
+    apply(zeros, file, disk, reporter);
+    say(`cleared an old ${what} at byte ${at}`);
+  }
+  apply(patches, file, disk, reporter);
+  if (patches.length > 0) say("moved the backup GPT to the end of the disk");
+  const [left] = leftoversOn(reread());
+  if (left) throw cannotFit(layout, `an old ${left.what} is still at byte ${left.at}`);
+}

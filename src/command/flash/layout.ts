@@ -1,0 +1,84 @@
+/** The partition table that an image has brought to a disk, and whether that disk and the kernel can use it. */
+import { EINVAL } from "../../../ffi/constants.ts";
+import { attribute, type BlockNode, diskOf, nodeNumbered, partitionsOf, startOf } from "../../device/sysfs.ts";
+import type { Peek, Volume } from "../../endpoint/peek.ts";
+import { placeIn } from "../../image/gpt.ts";
+import { type ActiveTable, readActiveTable, readPartitionTable } from "../../image/partitions.ts";
+import { sectorSizeOfMbr } from "../../image/signatures.ts";
+import type { Range } from "../../plan.ts";
+
+export interface Layout {
+  readonly disk: Volume;
+  /** The disk's own. */
+  readonly sector: number;
+  /** The image's length. */
+  readonly end: number;
+  /** Less than the whole image, under a block map. */
+  readonly written: readonly Range[];
+  readonly table: ActiveTable | undefined;
+  /** The image, and each partition in any table of the image. */
+  readonly kept: readonly Range[];
+}
+
+/** Only the image's own bytes are asked: what lies behind them is another table's. */
+export function readLayout(disk: Volume, sector: number, end: number, written: readonly Range[]): Layout {
+  const peek: Peek = (offset, length) => disk.peek(offset, Math.max(0, Math.min(length, end - offset)));
+  const own = readActiveTable(peek, sector);
+  const shown = own?.kind === "MBR" ? sectorSizeOfMbr({ ...disk, peek, size: end }) : undefined;
+  const table = shown === undefined ? own : readActiveTable(peek, shown);
+  const listed = readPartitionTable(peek, end, table?.sector ?? sector)?.partitions ?? [];
+  return { disk, sector, end, written, table, kept: [{ start: 0, length: end }, ...listed] };
+}
+
+export function reachOf({ partitions }: ActiveTable): number {
+  return partitions.reduce((reach, { start, length }) => Math.max(reach, start + length), 0);
+}
+
+/** What keeps the table from working on this disk, and cannot be mended. */
+export function flawOf({ table, sector, disk }: Layout): string | undefined {
+  if (!table) return undefined;
+  const its = `the image's ${table.kind}`;
+  if (table.kind === "GPT" && !table.gpt) return `${its} is damaged`;
+  if (table.sector !== sector)
+    return `${its} counts in sectors of ${table.sector} bytes, and this disk's have ${sector}`;
+  const reach = reachOf(table);
+  return reach > disk.size
+    ? `the partitions in ${its} need ${reach} bytes, and this disk has ${disk.size}`
+    : undefined;
+}
+
+function causeOf(layout: Layout, node: BlockNode, reread: number, listed: number): string {
+  const gpt = layout.table?.gpt;
+  const flaw = flawOf(layout);
+  if (flaw) return flaw;
+  // The kernel takes no partition from a GPT whose usable sectors reach past the disk.
+  if (gpt && placeIn(gpt, "lastUsableLba") >= layout.disk.size)
+    return "the image's GPT was made for a larger disk; --fit mends that";
+  if (reread === -EINVAL) {
+    const loop = attribute(`${node.folder}/loop/partscan`) === "0";
+    return `it reads no partition table on ${loop ? "a loop device made without --partscan" : "this device"}`;
+  }
+  if (reread < 0)
+    return "it did not reread the table; unplug the disk, or run 'blockdev --rereadpt' once it is free";
+  return listed === 0
+    ? "it does not read this kind of table"
+    : "it left some out, or read another table; see its log";
+}
+
+/** How and why the kernel's partitions differ from the image's. `reread` is what BLKRRPART gave. */
+export function kernelDifference(layout: Layout, device: string, reread: number): string | undefined {
+  const node = nodeNumbered(device);
+  if (!node || diskOf(node) !== node) return undefined;
+  const listed = partitionsOf(node).map((part) => ({ start: startOf(part), length: part.size }));
+  const { partitions = [], extended = [] } = layout.table ?? {};
+  // Of an extended partition the kernel shows only the first sector or two.
+  const found = partitions.filter(({ start, length }) =>
+    listed.some((part) => part.start === start && (part.length === length || extended.includes(start))),
+  ).length;
+  // After a reread, any more than that come from a nested table, or from a kind that dj does not read.
+  const same = found === partitions.length && (reread >= 0 || listed.length === found);
+  if (same) return flawOf(layout);
+  const others = listed.length > found ? `, and ${listed.length - found} that the image does not have` : "";
+  const cause = causeOf(layout, node, reread, listed.length);
+  return `the kernel shows ${found} of the image's ${partitions.length} partition(s)${others}: ${cause}`;
+}

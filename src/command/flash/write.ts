@@ -1,0 +1,60 @@
+/** The copy, and what follows on each disk: `--fit`, the reread, and a look at what came of it. */
+import { duplicate } from "../../../ffi/io.ts";
+import type { Claims } from "../../device/guards.ts";
+import { type OpenFile, sectorSizeOf, withDirectIo } from "../../endpoint/file.ts";
+import { closeFile, rescanPartitions } from "../../endpoint/finish.ts";
+import { openForReadBack } from "../../endpoint/open.ts";
+import { volumeOf } from "../../endpoint/peek.ts";
+import { runCopy } from "../../engine/copy.ts";
+import { callFailure, failureOf } from "../../failure.ts";
+import type { Plan } from "../../plan.ts";
+import { attempt, type Reporter, type Result } from "../../tally.ts";
+import { describeLeftover, fitDisk, leftoversOn } from "./fit.ts";
+import { kernelDifference, type Layout, readLayout } from "./layout.ts";
+
+/** The claim of O_EXCL lasts until the last descriptor is closed, so this one keeps it after the engine is done. */
+function keepHeld(file: OpenFile): OpenFile {
+  const fd = duplicate(file.fd);
+  if (fd < 0) throw callFailure("open", file.name, fd);
+  return { ...file, fd };
+}
+
+/** True unless `--fit` has failed. What is only looked at cannot undo a copy that is whole, so it only warns. */
+function finishDisk(held: OpenFile, plan: Plan, bytes: number, fit: boolean, reporter: Reporter): boolean {
+  const say = (text: string): void => reporter.notice({ kind: "text", subject: held.name, text });
+  const end = plan.selection?.size ?? bytes;
+  const written = plan.selection?.ranges ?? [{ start: 0, length: end }];
+  const reading = (use: (read: () => Layout) => void): void => {
+    const reader = openForReadBack(held, reporter);
+    const disk = volumeOf(reader, reporter);
+    const failure = failureOf(() => use(() => readLayout(disk, sectorSizeOf(held), end, written)));
+    closeFile(reader, "closeInput");
+    if (failure) throw failure;
+  };
+  const fitted = !fit || attempt(reporter, () => reading((read) => fitDisk(withDirectIo(held), read, reporter)));
+  const reread = rescanPartitions(held, reporter);
+  const unread = failureOf(() =>
+    reading((read) => {
+      const layout = read();
+      const difference = kernelDifference(layout, held.stat.device, reread);
+      if (difference) say(difference);
+      for (const leftover of leftoversOn(layout)) say(describeLeftover(leftover, layout));
+    }),
+  );
+  if (unread) say(`its partitions and old signatures were not checked: ${unread.message}`);
+  return fitted;
+}
+
+/** As `runCopy`. Each disk stays held until all is done to it. */
+export function writeDisks(plan: Plan, image: OpenFile, claimed: Claims, fit: boolean, reporter: Reporter): Result {
+  const disks = claimed.map((file) => file && keepHeld(file));
+  const copy = { ...plan, writing: { ...plan.writing, rereadsPartitions: false } };
+  const result = runCopy(copy, image, claimed, reporter);
+  const outputs = result.outputs.map((output, index) => {
+    const held = disks[index];
+    if (!held) return output;
+    const finished = output.ok && finishDisk(held, plan, output.bytes, fit, reporter);
+    return { ...output, ok: attempt(reporter, () => closeFile(held, "closeOutput")) && finished };
+  });
+  return { ...result, outputs };
+}
