@@ -70,6 +70,7 @@ export const POLLOUT = 4;
 
 export const AT_FDCWD = -100;
 export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const UMOUNT_NOFOLLOW = 8;
 export const AT_EMPTY_PATH = 0x1000;
 export const STATX_BASIC_STATS = 0x7ff;
 export const RENAME_NOREPLACE = 1;

@@ -48,6 +48,10 @@ export function close(fd: number): number {
   return checked(core.close(fd));
 }
 
+export function duplicate(fd: number): number {
+  return checked(core.fcntl(fd, F_DUPFD, 0));
+}
+
 export function splice(from: number, to: number, length: number): number {
   return checked(rare().splice(from, null, to, null, length, 0));
 }

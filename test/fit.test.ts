@@ -176,7 +176,7 @@ needing(["loop devices", "sfdisk", "sgdisk", "strace", "xorriso"], "dj flash --f
     const { device } = disk();
     image("gpt");
     must(
-      `strace -f -o trace -P ${device} -e trace=open,openat,fcntl,write,fsync,close,ioctl dj flash -y --fit img ${device}`,
+      `strace -o trace -P ${device} -e trace=open,openat,fcntl,write,fsync,close,ioctl dj flash -y --fit img ${device}`,
     );
     const [, first, held, rest] = /O_EXCL[^\n]* = (\d+)\n.*?F_DUPFD, 0\) += (\d+)\n(.*)/s.exec(text("trace"));
     expect(text("trace")).toContain(`fcntl(${first}, F_DUPFD`);

@@ -24,9 +24,7 @@ needing(["loop devices", "mkfs.ext4", "strace"], "--unmount", () => {
     mount(parts[1], "a/b");
     mount("a", "c\x1b", "--bind");
     const data = put("img", noise(MiB));
-    const { err, status } = sh(
-      `strace -f -o trace -e trace=umount2,open,openat dj flash -y --unmount img ${device}`,
-    );
+    const { err, status } = sh(`strace -o trace -e trace=umount2,open,openat dj flash -y --unmount img ${device}`);
     expect([status, err.match(/(?<=: unmounted ).*/g).sort()]).toEqual([0, [at("a"), at("a/b"), at("c\\x1b")]]);
     expect(must("grep -o 'UMOUNT_NOFOLLOW.*\\|MNT_.*\\|O_WRONLY|O_EXCL' trace")).toMatch(
       /^(UMOUNT_NOFOLLOW\) = 0\n){3}O_WRONLY\|O_EXCL$/,

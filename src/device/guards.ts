@@ -53,5 +53,7 @@ export function guardOutputs(
     if (!force) refuseOvertaking(plan, input, spec, there);
   }
   const reach = plan.writing.seek + (outputReach(plan, input) ?? 0n);
-  return plan.outputs.map((spec) => (spec.split ? undefined : claim(spec, { force, dryRun: plan.dryRun, reach }, signals)));
+  return plan.outputs.map((spec) =>
+    spec.split ? undefined : claim(spec, { force, dryRun: plan.dryRun, reach }, signals),
+  );
 }

@@ -3,7 +3,7 @@
 import type { OpenFile } from "../endpoint/file.ts";
 import { volumeOf } from "../endpoint/peek.ts";
 import { type DiskSurvey, surveyDisk } from "../image/free/disk.ts";
-import { layoutOf } from "../image/layout.ts";
+import { sourceTableOf } from "../image/source-table.ts";
 import type { Signals } from "../tally.ts";
 import { storageOf } from "./storage.ts";
 import { readStack, usesOf } from "./usage.ts";
@@ -20,7 +20,7 @@ export function surveySource(source: OpenFile, length: number, signals: Signals)
       : undefined;
   return surveyDisk(
     volumeOf(source, signals),
-    doubt ? undefined : layoutOf(source, signals).table,
+    doubt ? undefined : sourceTableOf(source, signals).table,
     length,
     doubt,
     signals,

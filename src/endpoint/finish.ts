@@ -43,15 +43,16 @@ export function setLength(file: OpenFile, length: bigint, reporter: Signals): vo
 }
 
 /** EINVAL means a partition, or a disk that cannot have any. The data is whole either way, so this only warns. */
-export function rescanPartitions(file: OpenFile, reporter: Reporter): void {
+export function rescanPartitions(file: OpenFile, reporter: Reporter): number {
   const result = uninterrupted(reporter, () => rereadPartitions(file.fd));
-  if (result >= 0 || result === -C.EINVAL) return;
+  if (result >= 0 || result === -C.EINVAL) return result;
   const cause = callFailure("write", file.name, result).message;
   reporter.notice({
     kind: "text",
     subject: file.name,
     text: `the kernel did not reread the partition table: ${cause}`,
   });
+  return result;
 }
 
 /** Linux releases the descriptor whatever close returns, so it is never called twice. */

@@ -65,7 +65,7 @@ function needsNameTyped(disk: OpenFile, reporter: Reporter): boolean {
   if ((disk.size ?? 0n) <= LARGE_DISK) return false;
   let holds = true;
   const unread = failureOf(() => {
-    const reader = openForReadBack(disk, reporter);
+    const reader = openForReadBack(disk, "compare", reporter);
     holds = mayHoldFileSystem(volumeOf(reader, reporter), sectorSizeOf(disk));
     closeFile(reader, "closeInput");
   });

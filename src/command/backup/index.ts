@@ -6,10 +6,10 @@ import { oneOf } from "../../base/quote.ts";
 import { exactSize } from "../../base/units.ts";
 import { type Command, commandOf } from "../../cli/command.ts";
 import { defineTable } from "../../cli/options.ts";
-import { cautionOf, DISK_OPTIONS, diskReport } from "../../cli/shared-options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport, UNMOUNT_OPTION } from "../../cli/shared-options.ts";
 import { parsePositive } from "../../cli/values.ts";
 import { requireMedium } from "../../device/guards.ts";
-import { claimSource } from "../../device/in-use.ts";
+import { guardSource } from "../../device/mounted.ts";
 import { surveySource } from "../../device/skip-free.ts";
 import { refuseTooManyPieces } from "../../device/split.ts";
 import { openStorage } from "../../endpoint/open.ts";
@@ -33,7 +33,7 @@ import {
 } from "../../plan.ts";
 import { showDryRun } from "../../report/dry-run.ts";
 import { elapsed } from "../../report/summary.ts";
-import { CODECS, ENCODING_CODECS } from "../../stage/codec/index.ts";
+import { CODECS, ENCODING_CODECS, requireLibraries } from "../../stage/codec/index.ts";
 import type { Reporter } from "../../tally.ts";
 import {
   claimDestination,
@@ -59,6 +59,7 @@ const OPTIONS = defineTable({
     used: { type: "boolean", description: "stop after the last partition" },
     "skip-free": { type: "boolean", description: "read only what the file systems use" },
     split: { type: "string", valueHint: "SIZE", description: "save IMAGE.001, IMAGE.002... of SIZE each" },
+    ...UNMOUNT_OPTION,
     ...DISK_OPTIONS,
   },
   examples: [["sudo dj backup --used /dev/sdX card.img.zst", "also writes card.img.zst.sha256"]],
@@ -69,6 +70,7 @@ interface Request {
   readonly image: string;
   readonly codec: string | undefined;
   readonly used: boolean;
+  readonly unmount: boolean;
   readonly skipFree: boolean;
   readonly split: number | undefined;
   readonly caution: Caution;
@@ -124,22 +126,27 @@ function run(request: Request, reporter: Reporter): void {
   const source = openStorage(namedFile(request.device), reporter);
   const size = requireMedium(source, Status.refused);
   const to = claimDestination(image, source, { temporaries, split, force }, reporter);
-  if (!force) claimSource(source, reporter);
+  const claim = guardSource(request.caution, source, image, request.unmount, reporter);
   const part = request.used ? usedPart(source, reporter) : undefined;
   const length = Number(part?.length ?? size);
   refuseTooLargeForFat(to, codec ? undefined : length, length, reporter);
   if (split && !codec && !force) refuseTooManyPieces(image, Math.ceil(length / split));
+  const { dryRun } = request.caution;
+  const output = dryRun ? undefined : createImage(to, reporter);
+  if (codec) requireLibraries([{ kind: "compress", codec }]);
+  // Unmounting comes after all else that can fail, but for the survey: only then are the file systems at rest.
+  if (!dryRun) claim();
   const survey = request.skipFree ? surveySource(source, length, reporter) : undefined;
   const found: Findings = { rangeDigests: [], pieceDigests: [], zeroRuns: [] };
   const plan = planOf(request, BigInt(length), survey, found);
   const surveyed = surveyMessage(source.name, survey);
-  if (plan.dryRun) {
+  if (!output) {
     if (part) reporter.notice({ kind: "text", subject: source.name, text: part.note });
     showDryRun(plan, source, reporter, surveyed);
     return;
   }
 
-  const result = runCopy(plan, source, [createImage(to, reporter)], reporter);
+  const result = runCopy(plan, source, [output], reporter);
   if (!reporter.succeeding()) {
     const tooLarge = reporter.failures.some(({ detail }) => detail.errno === EFBIG);
     reporter.summary = { lines: [`${image}: no image was saved`, ...(tooLarge ? [FAT_ADVICE] : [])], fields: {} };
@@ -182,6 +189,7 @@ export const backup: Command = commandOf(OPTIONS, (args) => {
     image,
     codec: codec?.name,
     used: args.has("used"),
+    unmount: args.has("unmount"),
     skipFree: args.has("skip-free"),
     split: args.value("split", parsePositive),
     caution: cautionOf(args),

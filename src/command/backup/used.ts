@@ -2,13 +2,13 @@
 import { exactSize } from "../../base/units.ts";
 import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
 import { dataFailure, Failure, Status } from "../../failure.ts";
-import { layoutOf } from "../../image/layout.ts";
+import { sourceTableOf } from "../../image/source-table.ts";
 import type { Reporter } from "../../tally.ts";
 
 /** How much `--used` keeps, and what that leaves out. */
 export function usedPart(source: OpenFile, reporter: Reporter): { length: bigint; note: string } {
   const size = Number(source.size);
-  const { table, sector } = layoutOf(source, reporter);
+  const { table, sector } = sourceTableOf(source, reporter);
   if (sector === undefined) {
     const cause =
       "--used cannot tell from what the partitions hold whether its MBR counts in sectors of 512 or 4096 bytes";
@@ -25,7 +25,7 @@ export function usedPart(source: OpenFile, reporter: Reporter): { length: bigint
   const end = Math.max(...ends);
   if (end > size)
     throw dataFailure(source.name, `its partitions reach to byte ${end}, past its end; back it up without --used`);
-  const spare = table.kind === "GPT" ? ", with the backup GPT; after restoring, 'sgdisk -e' rebuilds that" : "";
+  const spare = table.kind === "GPT" ? ", with the backup GPT; 'dj flash --fit' or 'sgdisk -e' rebuilds that" : "";
   const note =
     end === size
       ? "left out nothing"

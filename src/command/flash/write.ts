@@ -25,7 +25,7 @@ function finishDisk(held: OpenFile, plan: Plan, bytes: number, fit: boolean, rep
   const end = plan.selection?.size ?? bytes;
   const written = plan.selection?.ranges ?? [{ start: 0, length: end }];
   const reading = (use: (read: () => Layout) => void): void => {
-    const reader = openForReadBack(held, reporter);
+    const reader = openForReadBack(held, "verify", reporter);
     const disk = volumeOf(reader, reporter);
     const failure = failureOf(() => use(() => readLayout(disk, sectorSizeOf(held), end, written)));
     closeFile(reader, "closeInput");

@@ -5,14 +5,14 @@ import type { Signals } from "../tally.ts";
 import { type PartitionTable, readPartitionTable } from "./partitions.ts";
 import { sectorSizeOfMbr } from "./signatures.ts";
 
-export interface Layout {
+export interface SourceTable {
   readonly table: PartitionTable | undefined;
   /** Undefined for an MBR in a file whose partitions do not show it. */
   readonly sector: number | undefined;
 }
 
 /** A disk's own sector size is the least that is taken: an adapter may show 4096-byte sectors as 512. */
-export function layoutOf(source: OpenFile, signals: Signals): Layout {
+export function sourceTableOf(source: OpenFile, signals: Signals): SourceTable {
   const volume = volumeOf(source, signals);
   const own = sectorSizeOf(source);
   const table = readPartitionTable(volume.peek, volume.size, own);
