@@ -5,14 +5,14 @@ import { bytes, cases, expectSame, MiB, must, noise, put, sh } from "./support/s
 
 setDefaultTimeout(120_000);
 
-const PACKERS = { gzip: "gzip", zstd: "zstd -q", xz: "xz -1", bzip2: "bzip2" };
+const PACKERS = { gzip: "gzip", zstd: "zstd -q", xz: "xz -1", bzip2: "bzip2", lz4: "lz4 -c", lzip: "lzip -0" };
 
 const files = () => {
   put("img", Buffer.concat([noise(700_001), Buffer.alloc(3 * MiB), noise(5000, 2).map((byte) => byte & 15)]));
   put("small", "a small stream ".repeat(40));
 };
 
-needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
+needing(["gzip", "zstd", "xz", "bzip2", "lz4", "lzip", "zip", "pzstd"], "compression", () => {
   for (const [format, pack] of Object.entries(PACKERS)) {
     cases(
       [
@@ -28,7 +28,7 @@ needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
         [
           `{ ${pack} <small; head -c 512 /dev/zero; } | dj -Q --decompress | cmp - small`,
           "",
-          format === "zstd" ? /other data follows/ : "",
+          /zstd|lz4/.test(format) ? /other data follows/ : "",
         ],
         [
           `{ ${pack} <small; echo more than padding; } | dj -Q --decompress -o o`,
@@ -76,6 +76,12 @@ needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
       ["pzstd -q -p 2 -c img | dj -Q --decompress | cmp - img", ""],
       ["cat img | zstd -q --long=30 | dj -Q --decompress | cmp - img", ""],
       ["xz -1 -T2 --block-size=500K <img | dj -Q --decompress | cmp - img", ""],
+      ["xz -0 -F lzma <img | dj -Q --decompress -b 777 | cmp - img", ""],
+      ["xz -9 -F lzma <small | dj -Q --decompress | cmp - small", ""],
+      ["xz -F lzma --lzma1=lc=1,lp=2 <small | dj -Q --decompress | cmp - small", ""],
+      ["xz -F lzma <small | head -c -1 | dj -Q --decompress -o o", "", /bad lzma data: it is cut short/, 65],
+      ["{ xz -F lzma <small; echo x; } | dj -Q --decompress -o o", "", /bad lzma data: other data follows/, 65],
+      ["lz4 -c -B4 -BD -BX img 2>log | dj -Q --decompress | cmp - img", ""],
       ["gzip <img | dj -Q --decompress --compress zst -o z --verify; zstd -dc z | cmp - img", ""],
       [`zip -q z img; ${unzipped}`, ""],
       [`zip -q -0 z img; ${unzipped}`, ""],
@@ -91,7 +97,7 @@ needing(["gzip", "zstd", "xz", "bzip2", "zip", "pzstd"], "compression", () => {
         ...refused("its file fails"),
       ],
       ["zip -q z img; head -c -5 z.zip | dj -Q --decompress -o o", ...refused("it is cut short")],
-      ["dj -Q --decompress -i img", "", "dj: img: not gzip, zstd, xz, bzip2 or zip data\n", 65],
+      ["dj -Q --decompress -i img", "", "dj: img: not gzip, zstd, xz, bzip2, lz4, lzip, lzma or zip data\n", 65],
       ["gzip -k img; dj -Q -i img.gz | cmp - img.gz", ""],
       ["dj -i img -o img --compress gzip", "", /overtake/, 77],
     ],

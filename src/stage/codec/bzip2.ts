@@ -4,11 +4,11 @@ import { ENOMEM } from "../../../ffi/constants.ts";
 import { type Address, struct } from "../../../ffi/memory.ts";
 import { isZero } from "../../base/memory.ts";
 import { callFailure } from "../../failure.ts";
-import { BadStream, type Codec, type Coder, CUT_SHORT, missingLibrary, type Step } from "./codec.ts";
+import { BadStream, CORRUPT, type Codec, type Coder, CUT_SHORT, missingLibrary, type Step } from "./codec.ts";
 
 function check(result: number): void {
   if (result === BZ_MEM_ERROR) throw callFailure("allocateInput", "bzip2", -ENOMEM);
-  if (result !== BZ_OK && result !== BZ_STREAM_END) throw new BadStream("it is corrupt");
+  if (result !== BZ_OK && result !== BZ_STREAM_END) throw new BadStream(CORRUPT);
 }
 
 /** libbz2 decodes one member, so it is started afresh for each. */

@@ -1,10 +1,12 @@
 /** What all compressors and decompressors have in common, and the loop that drives one. */
 import type { Address } from "../../../ffi/memory.ts";
-import { allocate, type Emit, isZero } from "../../base/memory.ts";
+import { allocate, type Emit, isZero, type Region } from "../../base/memory.ts";
 import { KiB } from "../../base/units.ts";
-import type { Volume } from "../../endpoint/peek.ts";
+import type { Peek } from "../../endpoint/peek.ts";
 import { dataFailure, Failure, Status } from "../../failure.ts";
-import type { Stage, StageContext } from "../stage.ts";
+import type { Reporter } from "../../tally.ts";
+import type { Stage } from "../stage.ts";
+import type { Members } from "./members.ts";
 
 export interface Step {
   readonly consumed: number;
@@ -17,30 +19,67 @@ export interface Coder {
   step(input: Address, length: number, out: Address, room: number): Step;
   /** No more input will come. Returns bytes produced, and is called until that is 0. */
   finish(out: Address, room: number): number;
-  /** An encoder that has finished gets ready for another member. */
-  restart?(): void;
 }
 
-/** A format of compression. */
-export interface Codec {
+/** A packed file, open for looking into. */
+export interface Packed {
+  readonly peek: Peek;
+  /** Of no meaning where only the head can be reached. */
+  readonly size: number;
+  /** What may be looked at: the start of a stream, a little at each end of a download, or any part of a file. */
+  readonly reach: "head" | "ends" | "all";
+}
+
+/** What a packed file states about its content. */
+export interface Unpacked {
+  readonly bytes: number;
+  /** Otherwise there are at least so many. */
+  readonly exact: boolean;
+  /** The name of the image within an archive. */
+  readonly member?: string;
+}
+
+interface Format {
   readonly name: string;
   /** Of a file's name, without the dot. */
   readonly suffix: string;
   /** What the first bytes of a stream are, in hex. */
   readonly magic: RegExp;
-  /** A coder that can be slow to return calls `checkpoint` meanwhile. */
-  decoder(checkpoint: () => void): Coder;
   encoder?(checkpoint: () => void): Coder;
   /** Throws if the system's library is missing. */
   requireLibrary?(): void;
-  /** Checks what can be checked of a file before it is unpacked. */
-  checkFile?(volume: Volume): void;
+  /** Reads what a file states without unpacking it. Throws `BadStream` if that shows it not to be whole. */
+  measure?(packed: Packed): Unpacked | undefined;
+  /** True if the stream that starts so carries no check of its content that dj can make. */
+  isUnchecked?(head: Buffer): boolean;
 }
+
+/** A format that packs one stream. */
+export interface StreamCodec extends Format {
+  /** A coder that can be slow to return calls `checkpoint` meanwhile. */
+  decoder(checkpoint: () => void): Coder;
+}
+
+/** A format that packs named files. */
+interface ArchiveCodec extends Format {
+  reader(members: Members, consumed: Consumed): Stage;
+}
+
+/** A format of compression. */
+export type Codec = StreamCodec | ArchiveCodec;
+
+/** Is told how many packed bytes each step has used, and may throw to stop the work. */
+export type Consumed = (bytes: number) => void;
 
 /** Thrown by a coder, which does not know whose data it has. */
 export class BadStream extends Error {}
 
+/** A sound stream that uses a part of its format which dj lacks. */
+export class UnsupportedStream extends BadStream {}
+
 export const CUT_SHORT = "it is cut short";
+export const CORRUPT = "it is corrupt";
+export const BAD_END = "it is cut short, or other data follows its end";
 export const TRAILING_DATA = "other data follows its end";
 
 export function missingLibrary(library: string, format: string): Failure {
@@ -58,41 +97,59 @@ export function blaming<T>(name: string, format: string, work: () => T): T {
   }
 }
 
-/** Progress follows the bytes that the coder has consumed: what it has been handed may stand for gigabytes. */
-export function coderStage(coder: Coder, format: string, emit: Emit, { name, reporter }: StageContext): Stage {
+export function blamedStage(stage: Stage, name: string, format: string): Stage {
+  return {
+    push: (at, length) => blaming(name, format, () => stage.push(at, length)),
+    drain: () => blaming(name, format, () => stage.drain()),
+  };
+}
+
+/** Progress follows the bytes that a coder has consumed: what it has been handed may stand for gigabytes. */
+export function progressByInput(reporter: Reporter): Consumed {
+  let inAll = 0;
+  return (bytes) => {
+    inAll += bytes;
+    reporter.tally.done = inAll;
+    reporter.checkpoint();
+  };
+}
+
+/** A coder at work. Each method yields its output in pieces, and each piece lasts until the next. */
+export interface Coding {
+  feed(at: Address, length: number): Generator<Region>;
+  finish(): Generator<Region>;
+}
+
+export function coding(coder: Coder, report: Consumed): Coding {
   const out = allocate(OUTPUT);
   let ended = false;
-  let drained = false;
-  let consumedInAll = 0;
-
-  const push = (at: Address, length: number): void => {
-    if (drained) coder.restart?.();
-    drained = false;
-    let done = 0;
-    for (let full = false; !ended && (done < length || full); ) {
-      reporter.checkpoint();
-      const { consumed, produced } = coder.step(at + done, length - done, out, OUTPUT);
-      ended = consumed === 0 && produced === 0 && done < length;
-      full = produced === OUTPUT;
-      done += consumed;
-      consumedInAll += consumed;
-      reporter.tally.done = consumedInAll;
-      if (produced > 0) emit(out, produced);
-    }
-    // Tapes and block devices pad with zeros. Anything else may be the damaged start of more data.
-    if (ended && !isZero(at + done, length - done)) throw new BadStream(TRAILING_DATA);
-  };
-
-  const drain = (): void => {
-    for (let produced = coder.finish(out, OUTPUT); produced > 0; produced = coder.finish(out, OUTPUT)) {
-      emit(out, produced);
-      reporter.checkpoint();
-    }
-    drained = true;
-  };
-
   return {
-    push: (at, length) => blaming(name, format, () => push(at, length)),
-    drain: () => blaming(name, format, drain),
+    *feed(at: Address, length: number): Generator<Region> {
+      let done = 0;
+      for (let full = false; !ended && (done < length || full); ) {
+        const { consumed, produced } = coder.step(at + done, length - done, out, OUTPUT);
+        ended = consumed === 0 && produced === 0 && done < length;
+        full = produced === OUTPUT;
+        done += consumed;
+        if (produced > 0) yield { at: out, length: produced };
+        report(consumed);
+      }
+      // Tapes and block devices pad with zeros. Anything else may be the damaged start of more data.
+      if (ended && !isZero(at + done, length - done)) throw new BadStream(TRAILING_DATA);
+    },
+    *finish(): Generator<Region> {
+      for (let produced = coder.finish(out, OUTPUT); produced > 0; produced = coder.finish(out, OUTPUT)) {
+        yield { at: out, length: produced };
+        report(0);
+      }
+    },
   };
+}
+
+export function coderStage(coder: Coder, emit: Emit, report: Consumed): Stage {
+  const { feed, finish } = coding(coder, report);
+  const pass = (pieces: Iterable<Region>): void => {
+    for (const { at, length } of pieces) emit(at, length);
+  };
+  return { push: (at, length) => pass(feed(at, length)), drain: () => pass(finish()) };
 }

@@ -3,21 +3,24 @@ import type { Emit } from "../../base/memory.ts";
 import { oneOf } from "../../base/quote.ts";
 import { dataFailure } from "../../failure.ts";
 import type { StagePlan } from "../../plan.ts";
-import { passThrough } from "../convert.ts";
 import { afterHead } from "../head.ts";
 import type { Stage, StageContext } from "../stage.ts";
 import { BZIP2 } from "./bzip2.ts";
-import { type Codec, coderStage } from "./codec.ts";
+import { blamedStage, type Codec, coderStage, progressByInput } from "./codec.ts";
 import { GZIP } from "./gzip.ts";
+import { LZ4 } from "./lz4.ts";
+import { LZIP } from "./lzip.ts";
+import { LZMA } from "./lzma.ts";
+import { onlyMember } from "./members.ts";
 import { XZ } from "./xz.ts";
 import { ZIP } from "./zip.ts";
 import { ZSTD } from "./zstd.ts";
 
-export const CODECS: readonly Codec[] = [GZIP, ZSTD, XZ, BZIP2, ZIP];
+export const CODECS: readonly Codec[] = [GZIP, ZSTD, XZ, BZIP2, LZ4, LZIP, LZMA, ZIP];
 
 export const ENCODING_CODECS: readonly Codec[] = CODECS.filter(({ encoder }) => encoder);
 
-const MAGIC_BYTES = 10;
+const MAGIC_BYTES = 14;
 
 /** Goes by content alone. */
 export function codecOf(head: Buffer): Codec | undefined {
@@ -29,7 +32,7 @@ export function codecNames(codecs: readonly Codec[]): string {
   return oneOf(codecs.map(({ name }) => name));
 }
 
-function codecNamed(wanted: string): Codec | undefined {
+export function codecNamed(wanted: string): Codec | undefined {
   return CODECS.find(({ name }) => name === wanted);
 }
 
@@ -41,15 +44,22 @@ export function requireLibraries(stages: readonly StagePlan[]): void {
 export function compressStage(name: string, emit: Emit, context: StageContext): Stage {
   const coder = codecNamed(name)?.encoder?.(() => context.reporter.checkpoint());
   if (!coder) throw new Error(`no encoder for ${name}`);
-  return coderStage(coder, name, emit, context);
+  return blamedStage(coderStage(coder, emit, progressByInput(context.reporter)), context.name, name);
 }
 
-export function decompressStage(rawAllowed: boolean, emit: Emit, context: StageContext): Stage {
+export function decompressStage(emit: Emit, { name, reporter }: StageContext): Stage {
   return afterHead(MAGIC_BYTES, (head) => {
     const codec = codecOf(head);
-    if (!codec && !rawAllowed) throw dataFailure(context.name, `not ${codecNames(CODECS)} data`);
-    if (!codec) return passThrough(emit);
-    const coder = codec.decoder(() => context.reporter.checkpoint());
-    return coderStage(coder, codec.name, emit, context);
+    if (!codec) throw dataFailure(name, `not ${codecNames(CODECS)} data`);
+    const report = progressByInput(reporter);
+    const stage =
+      "decoder" in codec
+        ? coderStage(
+            codec.decoder(() => reporter.checkpoint()),
+            emit,
+            report,
+          )
+        : codec.reader(onlyMember(emit), report);
+    return blamedStage(stage, name, codec.name);
   });
 }

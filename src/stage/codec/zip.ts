@@ -1,179 +1,183 @@
-/** Unpacks the one file in a zip archive as the archive streams past. Field offsets are from PKWARE's APPNOTE. */
-import { type Address, copyMemory, view } from "../../../ffi/memory.ts";
-import type { Volume } from "../../endpoint/peek.ts";
-import { BadStream, type Codec, type Coder, CUT_SHORT, type Step } from "./codec.ts";
+/** Unpacks a zip archive as it streams past. Field offsets are from PKWARE's APPNOTE. */
+import { textOf } from "../../../ffi/bytes.ts";
+import { type Address, addressOf, view } from "../../../ffi/memory.ts";
+import { allocate } from "../../base/memory.ts";
+import { KiB } from "../../base/units.ts";
+import type { Stage } from "../stage.ts";
+import { BadStream, CORRUPT, type Codec, type Consumed, CUT_SHORT, TRAILING_DATA } from "./codec.ts";
 import { deflateDecoder } from "./gzip.ts";
+import type { Members } from "./members.ts";
+import {
+  DEFLATED,
+  measureZip,
+  requireZipMethod,
+  SIZES_FOLLOW,
+  ZIP_RECORD,
+  ZIP_WRAP,
+  zipMark,
+  zipSizes,
+} from "./zip-directory.ts";
 
-const LOCAL_HEADER = 0x04034b50;
-const DESCRIPTOR = 0x08074b50;
-const CENTRAL_HEADER = 0x02014b50;
-const END_64 = 0x06064b50;
-const END_64_LOCATOR = 0x07064b50;
-const END = 0x06054b50;
-
-const ENCRYPTED = 1;
-const SIZES_FOLLOW = 8;
-const STORED = 0;
-const DEFLATED = 8;
-const ZIP64_FIELD = 1;
-const IN_ZIP64 = 0xffffffff;
 /** No field that is read whole is longer than this. */
 const LONGEST_FIELD = 0x30000;
+/** With its signature, and sizes of 8 bytes. The directory follows, so there are always this many to look at. */
+const LONGEST_DESCRIPTOR = 24;
+const OUTPUT: number = 512 * KiB;
 
-const SEVERAL_FILES = "it holds more than one file; unpack the one you want first";
+interface Reader {
+  /** The input that has come and is not yet used. */
+  rest: Buffer;
+  readonly out: Address;
+  readonly members: Members;
+  readonly report: Consumed;
+}
 
-/** The data of one entry. `packed` is undefined when only the deflate stream itself marks the end. */
+/** What has been seen of one file's data. */
 interface Body {
-  readonly coder: Coder | undefined;
-  readonly packed: number | undefined;
-  readonly wanted: boolean;
-  consumed: number;
-  produced: number;
+  packed: number;
+  size: number;
   crc: number;
 }
 
-/** Yields a number to be given that many bytes, or a body to have it decoded. */
-type Parser<Result> = Generator<number | Body, Result, Buffer>;
+/** Yields to wait for more input. */
+type Parser<Result> = Generator<void, Result>;
 
-/** Folders, and the attribute files that macOS adds, are not content. */
-function isContent(name: string): boolean {
-  return !name.endsWith("/") && !name.startsWith("__MACOSX/");
+function* lookAhead(reader: Reader, length: number): Parser<Buffer> {
+  if (length > LONGEST_FIELD) throw new BadStream(CORRUPT);
+  while (reader.rest.length < length) yield;
+  return reader.rest;
 }
 
-function zip64Field(extra: Buffer): Buffer | undefined {
-  for (let at = 0; at + 4 <= extra.length; at += 4 + extra.readUInt16LE(at + 2)) {
-    if (extra.readUInt16LE(at) === ZIP64_FIELD) return extra.subarray(at + 4, at + 4 + extra.readUInt16LE(at + 2));
+function discard(reader: Reader, length: number): void {
+  reader.rest = reader.rest.subarray(length);
+  reader.report(length);
+}
+
+function* take(reader: Reader, length: number): Parser<Buffer> {
+  const field = Buffer.from((yield* lookAhead(reader, length)).subarray(0, length));
+  discard(reader, length);
+  return field;
+}
+
+/** Passes `data` on as what the next `packed` bytes of input stand for. */
+function deliver(reader: Reader, body: Body, data: Buffer, packed: number): void {
+  body.packed += packed;
+  body.size += data.length;
+  if (data.length > 0) {
+    body.crc = Bun.hash.crc32(data, body.crc);
+    reader.members.push(addressOf(data), data.length);
   }
-  return undefined;
+  discard(reader, packed);
 }
 
-function* entry(mayBeContent: boolean): Parser<boolean> {
-  const header = yield 26;
-  const [flags, method] = [header.readUInt16LE(2), header.readUInt16LE(4)];
-  const wanted = isContent((yield header.readUInt16LE(22)).toString("latin1"));
-  const wide = zip64Field(yield header.readUInt16LE(24));
-  if (wanted && !mayBeContent) throw new BadStream(SEVERAL_FILES);
-  if (flags & ENCRYPTED) throw new BadStream("it is encrypted");
-  if (method !== STORED && method !== DEFLATED)
-    throw new BadStream(`it uses method ${method}; dj reads stored and deflated`);
-  const size = (narrow: number, wideAt: number): number =>
-    narrow === IN_ZIP64 && wide && wide.length >= 16 ? Number(wide.readBigUInt64LE(wideAt)) : narrow;
-  let crc = header.readUInt32LE(10);
-  let length = size(header.readUInt32LE(18), 0);
-  const packed = flags & SIZES_FOLLOW && method === DEFLATED ? undefined : size(header.readUInt32LE(14), 8);
-  if (flags & SIZES_FOLLOW && packed === 0 && wanted)
-    throw new BadStream("it is stored without its size; unpack it first");
-
-  const coder = method === DEFLATED ? deflateDecoder() : undefined;
-  const body: Body = { coder, packed, wanted, consumed: 0, produced: 0, crc: 0 };
-  yield body;
-  if (flags & SIZES_FOLLOW) {
-    crc = (yield 4).readUInt32LE();
-    if (crc === DESCRIPTOR) crc = (yield 4).readUInt32LE();
-    const isWide = wide !== undefined || Math.max(body.consumed, body.produced) >= IN_ZIP64;
-    length = isWide ? Number((yield 16).readBigUInt64LE(8)) : (yield 8).readUInt32LE(4);
-  }
-  if (body.crc !== crc || body.produced !== length) throw new BadStream("its file fails the archive's own check");
-  return wanted;
-}
-
-function* archive(): Parser<void> {
-  let found = false;
+/** The deflate stream marks its own end, which a size that has wrapped would not. */
+function* inflate(reader: Reader, body: Body): Parser<void> {
+  const coder = deflateDecoder();
   for (;;) {
-    const signature = (yield 4).readUInt32LE();
-    if (signature === LOCAL_HEADER) {
-      found = (yield* entry(!found)) || found;
-    } else if (signature === CENTRAL_HEADER) {
-      const header = yield 42;
-      yield header.readUInt16LE(24) + header.readUInt16LE(26) + header.readUInt16LE(28);
-    } else if (signature === END_64) {
-      yield Number((yield 8).readBigUInt64LE());
-    } else if (signature === END_64_LOCATOR) {
-      yield 16;
-    } else if (signature === END) {
-      yield (yield 18).readUInt16LE(16);
-      if (!found) throw new BadStream("it holds no file");
+    const input = yield* lookAhead(reader, 1);
+    const { consumed, produced } = coder.step(addressOf(input), input.length, reader.out, OUTPUT);
+    if (consumed + produced === 0) return;
+    deliver(reader, body, view(reader.out, produced), consumed);
+  }
+}
+
+function* copyStored(reader: Reader, body: Body, size: number): Parser<void> {
+  while (body.size < size) {
+    const data = (yield* lookAhead(reader, 1)).subarray(0, size - body.size);
+    deliver(reader, body, data, data.length);
+  }
+}
+
+/** The length of the descriptor at the start of `bytes` if it describes `body`, else 0. Its signature is optional. */
+function descriptorLength(bytes: Buffer, { packed, size, crc }: Body): number {
+  const at = bytes.readUInt32LE() === ZIP_RECORD.descriptor ? 8 : 4;
+  if (bytes.readUInt32LE(at - 4) !== crc) return 0;
+  if (Number(bytes.readBigUInt64LE(at)) === packed && Number(bytes.readBigUInt64LE(at + 8)) === size)
+    return at + 16;
+  return bytes.readUInt32LE(at) === packed % ZIP_WRAP && bytes.readUInt32LE(at + 4) === size % ZIP_WRAP
+    ? at + 8
+    : 0;
+}
+
+/** Data that is stored without a size ends at the first descriptor that has its size and CRC. */
+function* copyToDescriptor(reader: Reader, body: Body): Parser<void> {
+  const mark = zipMark(ZIP_RECORD.descriptor);
+  for (;;) {
+    const input = yield* lookAhead(reader, LONGEST_DESCRIPTOR);
+    if (input.readUInt32LE() === ZIP_RECORD.descriptor && descriptorLength(input, body) > 0) return;
+    const next = input.indexOf(mark, 1);
+    const length = next < 0 ? input.length - mark.length + 1 : next;
+    deliver(reader, body, input.subarray(0, length), length);
+  }
+}
+
+function* entry(reader: Reader): Parser<void> {
+  const header = yield* take(reader, 26);
+  const [flags, method] = [header.readUInt16LE(2), header.readUInt16LE(4)];
+  reader.members.begin(textOf(yield* take(reader, header.readUInt16LE(22))));
+  const extra = yield* take(reader, header.readUInt16LE(24));
+  requireZipMethod(flags, method);
+  const { size, packed, wide } = zipSizes(header.readUInt32LE(18), header.readUInt32LE(14), extra);
+
+  const body: Body = { packed: 0, size: 0, crc: 0 };
+  if (method === DEFLATED) yield* inflate(reader, body);
+  else if (flags & SIZES_FOLLOW && (packed === 0 || packed === ZIP_WRAP - 1)) yield* copyToDescriptor(reader, body);
+  else yield* copyStored(reader, body, packed);
+
+  if (flags & SIZES_FOLLOW) {
+    const length = descriptorLength(yield* lookAhead(reader, LONGEST_DESCRIPTOR), body);
+    discard(reader, length);
+    if (length > 0) return;
+  } else if (body.crc === header.readUInt32LE(10) && size === (wide ? body.size : body.size % ZIP_WRAP)) {
+    return;
+  }
+  throw new BadStream("its file fails the archive's own check");
+}
+
+function* archive(reader: Reader): Parser<void> {
+  for (;;) {
+    const signature = (yield* take(reader, 4)).readUInt32LE();
+    if (signature === ZIP_RECORD.local) {
+      yield* entry(reader);
+    } else if (signature === ZIP_RECORD.central) {
+      const header = yield* take(reader, 42);
+      yield* take(reader, header.readUInt16LE(24) + header.readUInt16LE(26) + header.readUInt16LE(28));
+    } else if (signature === ZIP_RECORD.end64) {
+      yield* take(reader, Number((yield* take(reader, 8)).readBigUInt64LE()));
+    } else if (signature === ZIP_RECORD.end64Locator) {
+      yield* take(reader, 16);
+    } else if (signature === ZIP_RECORD.end) {
+      yield* take(reader, (yield* take(reader, 18)).readUInt16LE(16));
       return;
     } else {
-      throw new BadStream("it is corrupt");
+      throw new BadStream(CORRUPT);
     }
   }
 }
 
-/** Decodes some of a body. Undefined once the body is over. */
-function stepBody(body: Body, input: Address, length: number, out: Address, room: number): Step | undefined {
-  const offered = Math.min(length, (body.packed ?? Number.POSITIVE_INFINITY) - body.consumed);
-  const copied = Math.min(offered, room);
-  if (!body.coder) copyMemory(out, input, copied);
-  const { consumed, produced } = body.coder?.step(input, offered, out, room) ?? {
-    consumed: copied,
-    produced: copied,
-  };
-  if (consumed + produced === 0 && (offered > 0 || body.consumed === body.packed)) return undefined;
-  body.consumed += consumed;
-  body.produced += produced;
-  if (produced > 0) body.crc = Bun.hash.crc32(view(out, produced), body.crc);
-  return { consumed, produced };
-}
-
-function zipDecoder(): Coder {
-  const parser = archive();
-  let need = parser.next();
-  let field = Buffer.alloc(0);
+function zipReader(members: Members, report: Consumed): Stage {
+  const reader: Reader = { rest: Buffer.alloc(0), out: allocate(OUTPUT), members, report };
+  const parser = archive(reader);
+  let ended = false;
   return {
-    step: (input, length, out, room) => {
-      let consumed = 0;
-      while (!need.done) {
-        if (typeof need.value === "number") {
-          if (need.value > LONGEST_FIELD) throw new BadStream("it is corrupt");
-          const piece = Math.min(need.value - field.length, length - consumed);
-          field = Buffer.concat([field, view(input + consumed, piece)]);
-          consumed += piece;
-          if (field.length < need.value) break;
-        } else {
-          const step = stepBody(need.value, input + consumed, length - consumed, out, room);
-          consumed += step?.consumed ?? 0;
-          if (step && need.value.wanted) return { consumed, produced: step.produced };
-          if (step && step.consumed + step.produced === 0) break;
-          if (step) continue;
-        }
-        need = parser.next(field);
-        field = Buffer.alloc(0);
-      }
-      return { consumed, produced: 0 };
+    push: (at, length) => {
+      const input = view(at, length);
+      reader.rest = reader.rest.length > 0 ? Buffer.concat([reader.rest, input]) : input;
+      ended = parser.next().done === true;
+      if (ended && reader.rest.some((byte) => byte !== 0)) throw new BadStream(TRAILING_DATA);
+      reader.rest = ended ? Buffer.alloc(0) : Buffer.from(reader.rest);
     },
-    finish: () => {
-      if (!need.done) throw new BadStream(CUT_SHORT);
-      return 0;
+    drain: () => {
+      if (!ended) throw new BadStream(CUT_SHORT);
+      members.drain();
     },
   };
-}
-
-/** How much of an archive's end `checkZipDirectory` needs: the longest comment, and room for a short directory. */
-const ZIP_TAIL = 0x20000;
-
-/** Checks from the directory at its end that an archive is whole and holds one file, before any of it is used. */
-function checkZipDirectory({ peek, size }: Volume): void {
-  const tail = peek(Math.max(0, size - ZIP_TAIL), ZIP_TAIL);
-  const mark = (signature: number): Buffer => Buffer.from(Uint32Array.of(signature).buffer);
-  const end = tail.lastIndexOf(mark(END));
-  if (end < 0 || end + 22 > tail.length) throw new BadStream(CUT_SHORT);
-  const wide = end >= 76 && tail.readUInt32LE(end - 20) === END_64_LOCATOR;
-  const stop = wide ? end - 76 : end;
-  const start = stop - (wide ? Number(tail.readBigUInt64LE(stop + 40)) : tail.readUInt32LE(end + 12));
-  let files = start < 0 ? 2 : 0;
-  for (let at = start; at >= 0 && at + 46 <= stop && tail.readUInt32LE(at) === CENTRAL_HEADER; ) {
-    const nameEnd = at + 46 + tail.readUInt16LE(at + 28);
-    if (isContent(tail.toString("latin1", at + 46, nameEnd))) files++;
-    at = nameEnd + tail.readUInt16LE(at + 30) + tail.readUInt16LE(at + 32);
-  }
-  if (files > 1) throw new BadStream(SEVERAL_FILES);
 }
 
 export const ZIP: Codec = {
   name: "zip",
   suffix: "zip",
   magic: /^504b(0304|0506)/,
-  decoder: zipDecoder,
-  checkFile: checkZipDirectory,
+  reader: zipReader,
+  measure: measureZip,
 };

@@ -3,6 +3,7 @@ import { addressOf } from "../../../ffi/memory.ts";
 import { cores } from "../../base/threads.ts";
 import { coderOver, zlib } from "./built-in.ts";
 import { BadStream, type Codec, type Coder, CUT_SHORT, TRAILING_DATA } from "./codec.ts";
+import { type Field, type Frame, measureFrames } from "./frames.ts";
 
 /** Each zstd worker holds some 30 MiB. */
 const MOST_ZSTD_WORKERS = 2;
@@ -41,6 +42,28 @@ function zstdDecoder(): Coder {
   };
 }
 
+const FRAME_MAGIC = 0xfd2fb528;
+const RLE_BLOCK = 1;
+const HAS_CHECKSUM = 4;
+
+/** RFC 8878, section 3.1.1. */
+function zstdFrame(field: Field, start: number): Frame {
+  const descriptor = field(start + 4, 1);
+  const singleSegment = (descriptor >> 5) & 1;
+  const sizeBytes = descriptor >> 6 === 0 ? singleSegment : 1 << (descriptor >> 6);
+  const sizeAt = start + 6 - singleSegment + ((1 << (descriptor & 3)) >> 1);
+  return {
+    content: sizeBytes === 0 ? undefined : field(sizeAt, sizeBytes) + (sizeBytes === 2 ? 256 : 0),
+    findEnd: () => {
+      for (let at = sizeAt + sizeBytes; ; ) {
+        const block = field(at, 3);
+        at += 3 + (((block >> 1) & 3) === RLE_BLOCK ? 1 : block >> 3);
+        if (block & 1) return at + (descriptor & HAS_CHECKSUM ? 4 : 0);
+      }
+    },
+  };
+}
+
 export const ZSTD: Codec = {
   name: "zstd",
   suffix: "zst",
@@ -48,4 +71,7 @@ export const ZSTD: Codec = {
   magic: /^(28b52ffd|5.2a4d18)/,
   decoder: zstdDecoder,
   encoder: zstdEncoder,
+  measure: (packed) => measureFrames(packed, FRAME_MAGIC, zstdFrame),
+  isUnchecked: (head) =>
+    head.length > 4 && head.readUInt32LE() === FRAME_MAGIC && !(head.readUInt8(4) & HAS_CHECKSUM),
 };

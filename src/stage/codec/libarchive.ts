@@ -1,0 +1,129 @@
+/** Reads tar and 7z archives through the system's libarchive, which asks for its input and cannot be a stage. */
+
+import * as A from "../../../ffi/archive.ts";
+import { struct } from "../../../ffi/memory.ts";
+import { type Region, ZEROS } from "../../base/memory.ts";
+import { escaped } from "../../base/quote.ts";
+import { outOfMemory } from "../../failure.ts";
+import { BadStream, CORRUPT, CUT_SHORT, missingLibrary, UnsupportedStream } from "./codec.ts";
+import type { Member } from "./members.ts";
+
+export type ArchiveFormat = "tar" | "7z";
+
+export interface ArchiveInput {
+  /** Lasts until the next. Empty at the end. */
+  next(): Buffer;
+  /** As lseek. */
+  readonly seek?: (offset: number, whence: number) => number;
+}
+
+export interface ArchiveReader {
+  /** Goes on to the next regular file. */
+  nextMember(): Member | undefined;
+  /** The whole of the present file, with `ZEROS` for its holes. Each piece lasts until the next. */
+  data(member: Member): Generator<Region>;
+  close(): void;
+}
+
+const SEVEN_ZIP_START = 32;
+
+/** The oldest tars have no magic, but every header holds its own sum, taken with that field as spaces. */
+function isTar(head: Buffer): boolean {
+  const header = Buffer.from(head.subarray(0, 512));
+  const stated = Number.parseInt(header.toString("latin1", 148, 156), 8);
+  if (header.toString("latin1", 257, 262) === "ustar") return true;
+  return header.length === 512 && header.fill(" ", 148, 156).reduce((sum, byte) => sum + byte, 0) === stated;
+}
+
+export function archiveFormatOf(head: Buffer): ArchiveFormat | undefined {
+  return head.toString("hex", 0, 6) === "377abcaf271c" ? "7z" : isTar(head) ? "tar" : undefined;
+}
+
+/** How long a 7z archive says that it is: its start gives the place and length of the directory at its end. */
+export function sevenZipLength(head: Buffer): number {
+  if (head.length < SEVEN_ZIP_START) return SEVEN_ZIP_START;
+  return SEVEN_ZIP_START + Number(head.readBigUInt64LE(12) + head.readBigUInt64LE(20));
+}
+
+function complaintFor(message: string): BadStream {
+  if (/truncated/i.test(message)) return new BadStream(CUT_SHORT);
+  if (/encrypted/i.test(message)) return new UnsupportedStream("it is encrypted; unpack it first with '7z x'");
+  if (!/unsupported|not supported|unknown codec|unexpected codec/i.test(message))
+    return new BadStream(message === "" ? CORRUPT : `${CORRUPT} (${escaped(message)})`);
+  return new UnsupportedStream(`libarchive cannot read it (${escaped(message)}); unpack it first with '7z x'`);
+}
+
+export function archiveReader(format: ArchiveFormat, input: ArchiveInput): ArchiveReader {
+  const library = A.libarchive();
+  if (!library) throw missingLibrary(A.ARCHIVE_LIBRARY, format);
+  const unnamed = A.useUtf8Names() ? "(no name)" : "(a name that is not ASCII)";
+  const archive = library.archive_read_new();
+  if (!archive) throw outOfMemory();
+
+  // Nothing can be thrown through C, so it waits until the call has returned.
+  const thrown: unknown[] = [];
+  const guarded = <Result>(work: () => Result): Result | undefined => {
+    try {
+      return work();
+    } catch (error) {
+      thrown.push(error);
+      return undefined;
+    }
+  };
+  const check = (result: number, worst: number = A.ARCHIVE_OK): number => {
+    if (thrown.length > 0) throw thrown[0];
+    if (result >= A.ARCHIVE_OK || result === worst) return result;
+    throw complaintFor(A.textAt(library.archive_error_string(archive)));
+  };
+
+  const { next, seek } = input;
+  const reading = A.readCallback(() => guarded(next));
+  const seeking = seek && A.seekCallback((offset, whence) => guarded(() => seek(offset, whence)));
+  check(
+    (format === "tar" ? library.archive_read_support_format_tar : library.archive_read_support_format_7zip)(
+      archive,
+    ),
+  );
+  check(library.archive_read_set_read_callback(archive, reading.ptr));
+  if (seeking) check(library.archive_read_set_seek_callback(archive, seeking.ptr));
+  // The callbacks need no data, but libarchive crashes unless it has been given some.
+  check(library.archive_read_set_callback_data(archive, null));
+  check(library.archive_read_open1(archive));
+  const [pointer, length, offset] = [struct(8), struct(8), struct(8)];
+
+  return {
+    nextMember: () => {
+      // A header warns of names and attributes that do not convert. Data warns of a wrong CRC, which is an error.
+      while (check(library.archive_read_next_header(archive, pointer.bytes), A.ARCHIVE_WARN) !== A.ARCHIVE_EOF) {
+        const entry = pointer.getBigUint64(0, true);
+        if (library.archive_entry_filetype(entry) !== A.AE_IFREG) continue;
+        if (library.archive_entry_is_encrypted(entry)) throw complaintFor("encrypted");
+        const name = A.textAt(library.archive_entry_pathname(entry)) || unnamed;
+        return { name, size: Number(library.archive_entry_size(entry)) };
+      }
+      return undefined;
+    },
+    *data({ size }: Member): Generator<Region> {
+      let done = 0;
+      for (let more = true; more; ) {
+        offset.setBigInt64(0, BigInt(done), true);
+        more =
+          check(library.archive_read_data_block(archive, pointer.bytes, length.bytes, offset.bytes)) !==
+          A.ARCHIVE_EOF;
+        const start = Number(offset.getBigInt64(0, true));
+        const bytes = more ? Number(length.getBigUint64(0, true)) : 0;
+        if (!more && done === size) return;
+        if (start < done || start + bytes > size) throw new BadStream(CORRUPT);
+        if (start > done) yield { at: ZEROS, length: start - done };
+        if (bytes > 0) yield { at: Number(pointer.getBigUint64(0, true)), length: bytes };
+        done = start + bytes;
+      }
+      if (done < size) throw new BadStream(CUT_SHORT);
+    },
+    close: () => {
+      if (library.archive_read_free(archive) !== A.ARCHIVE_OK) throw new BadStream(CORRUPT);
+      reading.close();
+      seeking?.close();
+    },
+  };
+}

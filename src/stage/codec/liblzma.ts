@@ -1,0 +1,55 @@
+/** What xz, lzma and lzip share: one stream of the system's liblzma. */
+import { ENOMEM } from "../../../ffi/constants.ts";
+import * as X from "../../../ffi/lzma.ts";
+import { type Address, type Struct, view } from "../../../ffi/memory.ts";
+import { callFailure } from "../../failure.ts";
+import { BadStream, CORRUPT, type Coder, CUT_SHORT, missingLibrary, type Step } from "./codec.ts";
+
+export const NO_LIMIT: bigint = 2n ** 64n - 1n;
+
+export function lzmaLibrary(format: string): NonNullable<ReturnType<typeof X.lzma>> {
+  const library = X.lzma();
+  if (!library) throw missingLibrary(X.LZMA_LIBRARY, format);
+  return library;
+}
+
+export function checkLzma(format: string, result: number): void {
+  if (result === X.LZMA_OK || result === X.LZMA_STREAM_END) return;
+  if (result === X.LZMA_MEM_ERROR) throw callFailure("allocateInput", format, -ENOMEM);
+  if (result === X.LZMA_BUF_ERROR) throw new BadStream(CUT_SHORT);
+  throw new BadStream(result === X.LZMA_OPTIONS_ERROR ? "this liblzma lacks one of its filters" : CORRUPT);
+}
+
+/** `again` starts the stream afresh for a further member that opens with this byte, and says whether it did. */
+export function lzmaCoder(
+  format: string,
+  stream: Struct,
+  checkpoint: () => void,
+  again?: (first: number) => boolean,
+): Coder {
+  const library = lzmaLibrary(format);
+  let finished = false;
+  // One call may do nothing. liblzma itself reports a stream that can get no further.
+  const call = (action: number, input: Address, length: number, out: Address, room: number): Step => {
+    if (finished && length > 0) finished = !again?.(view(input, 1).readUInt8());
+    if (finished) return { consumed: 0, produced: 0 };
+    stream.setBigUint64(X.LZMA_STREAM.nextIn, BigInt(input), true);
+    stream.setBigUint64(X.LZMA_STREAM.availIn, BigInt(length), true);
+    stream.setBigUint64(X.LZMA_STREAM.nextOut, BigInt(out), true);
+    stream.setBigUint64(X.LZMA_STREAM.availOut, BigInt(room), true);
+    for (;;) {
+      const result = library.lzma_code(stream.bytes, action);
+      checkLzma(format, result);
+      finished = result === X.LZMA_STREAM_END;
+      const consumed = length - stream.getUint32(X.LZMA_STREAM.availIn, true);
+      const produced = room - stream.getUint32(X.LZMA_STREAM.availOut, true);
+      if (consumed + produced > 0 || (action === X.LZMA_RUN && length === 0)) return { consumed, produced };
+      if (finished) return call(action, input, length, out, room);
+      checkpoint();
+    }
+  };
+  return {
+    step: (input, length, out, room) => call(X.LZMA_RUN, input, length, out, room),
+    finish: (out, room) => call(X.LZMA_FINISH, 0, 0, out, room).produced,
+  };
+}

@@ -1,0 +1,29 @@
+/** Decoding the .lzma format that came before xz. */
+import { LZMA_STREAM } from "../../../ffi/lzma.ts";
+import { struct } from "../../../ffi/memory.ts";
+import type { Codec, Coder, Packed, Unpacked } from "./codec.ts";
+import { checkLzma, lzmaCoder, lzmaLibrary, NO_LIMIT } from "./liblzma.ts";
+
+const SIZE_AT = 5;
+
+function lzmaDecoder(checkpoint: () => void): Coder {
+  const stream = struct(LZMA_STREAM.bytes);
+  checkLzma("lzma", lzmaLibrary("lzma").lzma_alone_decoder(stream.bytes, NO_LIMIT));
+  return lzmaCoder("lzma", stream, checkpoint);
+}
+
+function measureLzma({ peek }: Packed): Unpacked | undefined {
+  const stated = peek(SIZE_AT, 8).readBigInt64LE();
+  return stated < 0n ? undefined : { bytes: Number(stated), exact: true };
+}
+
+export const LZMA: Codec = {
+  name: "lzma",
+  suffix: "lzma",
+  // There is no magic number, but a byte of properties, a dictionary size, a size that may be -1, and a zero. Every
+  // preset has the properties 5d. Others count only beside -1, so that raw bytes are not taken for this.
+  magic: /^(5d00(?!0{6}).{6}.{10}0{6}|[0-9a-d].00(?!0{6}|f{6}).{6}f{16})00/,
+  decoder: lzmaDecoder,
+  measure: measureLzma,
+  isUnchecked: () => true,
+};
