@@ -3,8 +3,9 @@ import { textOf } from "../../ffi/bytes.ts";
 import { EINTR, EISDIR, O_RDONLY, S_IFDIR } from "../../ffi/constants.ts";
 import { fstat, open } from "../../ffi/files.ts";
 import { close, read } from "../../ffi/io.ts";
-import { addressOf } from "../../ffi/memory.ts";
+import { addressOf, unmapMemory, view } from "../../ffi/memory.ts";
 import { callFailure, dataFailure, type Failure } from "../failure.ts";
+import { allocate } from "./memory.ts";
 import { humanSize, KiB, MiB } from "./units.ts";
 
 const PIECE: number = 64 * KiB;
@@ -108,14 +109,31 @@ export function withOpenFile<Result>(path: string, use: (fd: number) => Result):
   return result;
 }
 
-/** The whole text, with `\n` line ends and no byte-order marks. */
-export function readText(path: string, what: string, limit: number): string {
-  const pieces = withOpenFile(path, (fd) =>
-    Array.from(piecesOf({ fd, name: path, what, limit }), (piece) => Buffer.from(piece)),
-  );
-  return textOf(Buffer.concat(pieces))
+function tidied(bytes: Buffer): string {
+  return textOf(bytes)
     .replace(/\r\r?\n|\r/g, "\n")
     .replace(/^\ufeff+/gm, "");
+}
+
+/** As `readText`, for a file that is in memory. */
+export function decodeText(bytes: Buffer): string {
+  const decoder = utf16Decoder(bytes);
+  return tidied(decoder ? Buffer.from(decoder.decode(bytes)) : bytes);
+}
+
+/** The whole text, with `\n` line ends and no byte-order marks. */
+export function readText(path: string, what: string, limit: number): string {
+  // Only the pages that are used cost anything. UTF-8 takes up to half as much again as UTF-16.
+  const room = 2 * limit;
+  const at = allocate(room);
+  let length = 0;
+  withOpenFile(path, (fd) => {
+    for (const piece of piecesOf({ fd, name: path, what, limit })) length += piece.copy(view(at, room), length);
+  });
+  const text = tidied(view(at, length));
+  const released = unmapMemory(at, room);
+  if (released < 0) throw callFailure("allocateInput", path, released);
+  return text;
 }
 
 /** The start of a line, for a message about it. */
