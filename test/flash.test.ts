@@ -87,23 +87,16 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
     ["dj flash -y none $D", 71, "No such file"],
     ["truncate -s 9M img; dj flash -y img $D", 77, "too small"],
     [": >img; dj flash -y img $D", 65, "empty"],
-    ["tar czf t img; dj flash -y t $D", 77, "tar archive"],
-    ["tar c img | xz -0 | dj flash -y - $D", 77, "tar archive"],
-    ["tar c --format=v7 img >t; dj flash -y t $D", 77, "tar archive"],
     ["dj flash -y disk $D", 77, "holds the image itself"],
     ["sha256sum $PWD/img >img.sha256; echo >>img; dj flash -y img $D", 65, "mismatch against img.sha256"],
     ["sha256sum img >s; dj flash -y s $D", 77, "checksum file"],
     ["sha256sum --tag img >s; dj flash -y s $D", 77, "checksum file"],
     ["echo '<?xml version=\"1.0\" ?><bmap/>' >m; dj flash -y m $D", 77, "block map"],
-    ["echo hi >readme; zip -q z readme img; dj flash -y z.zip $D", 65, "more than one file"],
-    ["echo hi >readme; zip -q -fz z readme img; dj flash -y z.zip $D", 65, "more than one file"],
     [`dj flash -y img $D --expect sha256:${hex("")}`, 65, `expected ${hex("")}, got ${hex(IMAGE)}`],
     [`echo '${hex("")}  img' >img.sha256; dj flash -y img $D`, 65, "mismatch against img.sha256"],
     [`echo 'SHA256 (img) = ${hex("")}' >SHA256SUMS; dj flash -y $PWD/img $D`, 65, "/SHA256SUMS"],
     ["echo 'abc  img' >SHA256SUMS; dj flash -y img $D", 65, "line 1 is not"],
-    ["echo '<html>' >img.sha256; dj flash -y img $D", 65, "holds no SHA-256"],
-    ["truncate -s 1T img.sha256; dj flash -y img $D", 65, "the limit is 1.0 MiB"],
-    ["dj flash -y img $D --bmap /dev/zero", 65, "the limit is 8.0 MiB"],
+    ["dj flash -y img $D --bmap /dev/zero", 65, "the limit is 64.0 MiB"],
     ["dj flash --dry-run img $D", 0, "bytes 0-5244113"],
   ]) {
     test(`writes nothing: ${script}`, () => {
@@ -114,7 +107,7 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
   }
 
   for (const [script, status] of [
-    ["xz -0 <img | head -c -9 >z; dj flash -y z $D", 65],
+    ["gzip -1 <img | head -c -9 >z; dj flash -y z $D", 65],
     [`cat img | dj flash -y - $D --expect md5:${hex("", "md5")}`, 65],
     ["head -c 9M /dev/zero | gzip >z; dj flash -y z $D", 74],
   ]) {
@@ -150,9 +143,9 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
     expectSame(bytes("disk").subarray(0, bytes("img.gz").length), bytes("img.gz"));
   });
 
-  test("progress follows the compressed bytes", () => {
+  test("progress follows the compressed bytes where no size is stated", () => {
     const { device } = setUp();
-    const copying = events(sh(`zstd -q img; dj flash -yp --json img.zst ${device}`).err).filter(
+    const copying = events(sh(`cat img | zstd >img.zst; dj flash -yp --json img.zst ${device}`).err).filter(
       ({ phase }) => phase === "copy",
     );
     expect(copying.at(-1)).toMatchObject({ bytes: bytes("img.zst").length, percent: 100, bytesOut: IMAGE.length });
@@ -203,7 +196,7 @@ needing(["loop devices", "bmaptool"], "dj flash --bmap", () => {
     ["truncate -s 4M img", "not the 5244114 in the block map"],
     ["head -c 4M img | gzip >z; mv z img", "not the 5244114 in the block map"],
     ["sed -i 's/ 0-255 / 1-256 /' map", "BmapFileChecksum"],
-    ['sed -i \'s/"2.0"/"1.4"/\' map', "dj reads 2.0"],
+    ['sed -i \'s/"2.0"/"3.0"/\' map', "dj reads 1.2 to 2.0"],
     ["truncate -s -20 map", "XML"],
   ]) {
     test(`fails after ${script}`, () => {

@@ -1,10 +1,5 @@
-/** Checksum lines, as sha256sum and cksum write and read them. */
-import { excerpt } from "../base/text.ts";
-import { MiB } from "../base/units.ts";
-import { dataFailure } from "../failure.ts";
+/** Checksum lines, as dj writes them and as sha256sum, cksum, openssl, PowerShell, certutil and GitHub do. */
 import type { Algorithm, Digest } from "../plan.ts";
-
-export const CHECKSUM_FILE_LIMIT: number = MiB;
 
 const ESCAPES: Readonly<Record<string, string>> = { "\\": "\\\\", "\n": "\\n", "\r": "\\r" };
 const UNESCAPES: Readonly<Record<string, string>> = { n: "\n", r: "\r" };
@@ -27,55 +22,69 @@ export function sha256sumLine({ hex }: Digest, name: string): string {
   return withName(name, (shown) => `${hex}  ${shown}`);
 }
 
-interface Entry {
-  /** Undefined on a line that holds only a digest. */
+/** What one line, or one record of several lines, says. */
+export interface ChecksumEntry {
+  /** Undefined where only a digest is given. */
   readonly name: string | undefined;
+  /** What the line or a heading above it calls the algorithm. */
+  readonly tag: string | undefined;
+  /** In lower case, and not known to be hex digits or of the right length. */
   readonly hex: string;
+  readonly line: number;
+  readonly text: string;
 }
 
-function parseLine(line: string): Entry | undefined {
-  const isEscaped = line.startsWith("\\");
-  const body = isEscaped ? line.slice(1) : line;
-  const fields = (
-    /^SHA2?-?256 ?\((?<name>.*)\) ?= ?(?<hex>[0-9a-f]{64})\s*$/is.exec(body) ??
-    /^(?<hex>[0-9a-f]{64})(?:\s*|\s+\*?(?<name>.+))$/is.exec(body)
-  )?.groups;
-  if (fields?.hex === undefined) return undefined;
+const TAG = String.raw`(?<tag>(?:sha|md|blake|ripemd|rmd|sm|whirlpool)[\w/-]*)`;
+const HEX = "(?<hex>[0-9a-f]{32,})";
+
+/** Records of several lines, and how each reads as one. The line ends stay, so that lines keep their numbers. */
+function joinRecords(text: string): string {
+  const oneLine = (all: string, tag: string, name: string, hex: string): string =>
+    `${tag} (${name}) = ${hex.replace(/\s/g, "")}${all.replace(/[^\n]/g, "")}`;
+  const certutil = /^(\w+)[ -]hash \S+ (?:file )?(.+):[ \t]*\n((?:[0-9a-f]{2} ?){16,})/gim;
+  const formatList = /^Algorithm *: *(\w+) *\nHash *: *((?:\w+ *\n *)+?)Path *:(.*(?:\n +\S.*)*)/gm;
+  return text
+    .replace(certutil, oneLine)
+    .replace(formatList, (all, tag, hex, path) => oneLine(all, tag, path.replace(/\n +/g, "").trim(), hex));
+}
+
+function lineForms(): RegExp[] {
+  return [
+    // BSD, cksum and openssl.
+    String.raw`${TAG} ?\((?<name>.*)\) ?= ?(?<hex>\w+)\s*`,
+    String.raw`\(stdin\)= ${HEX}\s*`,
+    // GitHub, and PowerShell's table and CSV.
+    String.raw`${TAG}(?:\s*[:=]\s*|\s+)${HEX}(?:\s*|\s+\*?(?<name>.+))`,
+    String.raw`"${TAG}"[,;]"${HEX}"[,;]"(?<name>.*)"\s*`,
+    String.raw`(?<name>\S.{0,255}?)\s+${TAG}:${HEX}\s*`,
+    // GNU, and such a line that is damaged.
+    String.raw`${HEX}(?:\s*|\s+\*?(?<name>.+))`,
+    String.raw`(?<hex>[0-9a-f]+|\w{24,})\s+\*?(?<name>.+)`,
+  ].map((form) => new RegExp(`^(?:${form})$`, "is"));
+}
+
+/** Lines about other things, such as a signature around the list, are passed over. */
+export function checksumEntries(text: string): ChecksumEntry[] {
+  const forms = lineForms();
+  const headingForm = new RegExp(String.raw`^#+ *${TAG}(?: hash| ?sums?)?:?\s*$`, "i");
   const plain = (name: string): string => name.replace(/\\(.)/g, (_all, letter) => UNESCAPES[letter] ?? letter);
-  return { name: isEscaped && fields.name ? plain(fields.name) : fields.name, hex: fields.hex.toLowerCase() };
-}
-
-/** In an image's own file, a digest needs no name, and the name may have been given with its folder. */
-function isFor(entry: Entry, name: string, own: boolean): boolean {
-  const listed = entry.name?.replace(own ? /^.*\//s : /^\.\//, "").normalize();
-  return listed === undefined ? own : listed === name.normalize() || listed.trimEnd() === name.normalize();
-}
-
-/** A whole line for MD5, SHA-1, SHA-384 or SHA-512. */
-const OTHER_DIGEST = /^\\?([0-9a-f]{32}|[0-9a-f]{40}|[0-9a-f]{96}|[0-9a-f]{128})\s/i;
-
-/**
- * The SHA-256 that a checksum file gives for `name`, if it gives one. Lines about other things, such as a signature
- * around the list, are passed over. A damaged line that may be this file's is not.
- */
-export function findSha256(text: string, path: string, name: string, own: boolean): Digest | undefined {
-  const found = new Set<string>();
-  let entries = 0;
-  for (const [index, raw] of text.split("\n").entries()) {
-    const line = raw.trimStart();
-    const entry = parseLine(line);
-    if (entry) entries++;
-    if (entry && isFor(entry, name, own)) found.add(entry.hex);
-    const namesIt = [` ${name}`, `*${name}`, `\t${name}`].some((end) => line.trimEnd().endsWith(end));
-    const damaged =
-      !entry &&
-      !line.startsWith("#") &&
-      !OTHER_DIGEST.test(line) &&
-      (namesIt || (/^SHA256/i.test(line) && line.includes(`(${name})`)));
-    if (damaged) throw dataFailure(path, `line ${index + 1} is not a SHA-256 checksum line: ${excerpt(line)}`);
-  }
-  if (entries === 0 && (own || text.trim() !== "")) throw dataFailure(path, "holds no SHA-256 checksum line");
-  if (found.size > 1) throw dataFailure(path, `gives different checksums for ${name}`);
-  const [hex] = found;
-  return hex === undefined ? undefined : { algorithm: "sha256", hex };
+  let heading: string | undefined;
+  return joinRecords(text)
+    .split("\n")
+    .flatMap((raw, index) => {
+      const line = raw.trimStart();
+      heading = headingForm.exec(line)?.groups?.tag ?? heading;
+      if (line.startsWith("#")) return [];
+      const isEscaped = line.startsWith("\\");
+      const body = isEscaped ? line.slice(1) : line;
+      const { name, tag = heading, hex } = forms.find((form) => form.test(body))?.exec(body)?.groups ?? {};
+      if (hex === undefined) return [];
+      return {
+        name: isEscaped && name ? plain(name) : name,
+        tag,
+        hex: hex.toLowerCase(),
+        line: index + 1,
+        text: line,
+      };
+    });
 }

@@ -1,52 +1,180 @@
 /** Keeps files that are often mistaken for a disk image off a disk. */
-import { dataFailure, refusal } from "../failure.ts";
+import { escaped } from "../base/quote.ts";
+import { excerpt } from "../base/text.ts";
+import { KiB, MiB } from "../base/units.ts";
+import { dataFailure, type Failure, refusal } from "../failure.ts";
+import { DIGEST_LENGTHS } from "../plan.ts";
 import { CODECS, codecOf } from "../stage/codec/index.ts";
+import { archiveFormatOf, sevenZipLength } from "../stage/codec/libarchive.ts";
+import { checksumEntries } from "./checksums.ts";
 
-export const IMAGE_HEAD = 4096;
+/** Enough to hold a partition table and an ISO's volume descriptor. A shorter head is the whole image. */
+export const IMAGE_HEAD: number = MiB;
+export const IMAGE_TAIL = 512;
 
-/** The oldest tars have no magic, but every header holds its own sum, taken with that field as spaces. */
-function isTar(head: Buffer): boolean {
-  const header = Buffer.from(head.subarray(0, 512));
-  const stated = Number.parseInt(header.toString("latin1", 148, 156), 8);
-  if (header.toString("latin1", 257, 262) === "ustar") return true;
-  return header.length === 512 && header.fill(" ", 148, 156).reduce((sum, byte) => sum + byte, 0) === stated;
-}
+/** Text that is longer than this may be a test pattern. */
+const SHORT_TEXT: number = 64 * KiB;
 
-/** Undefined for what is not text. */
+/** What it is called, what to do about it, and how it shows. A new kind is a row in one of the tables. */
+type Row<Evidence> = readonly [what: string, remedy: string | undefined, matches: (evidence: Evidence) => boolean];
+
+/** Undefined for what is not text. A few bytes may be of a code page. */
 function textIn(head: Buffer): string | undefined {
-  const text = head.toString(head.toString("hex", 0, 2) === "fffe" ? "utf16le" : "utf8");
-  return text.includes("\0") ? undefined : text;
+  const mark = head.toString("hex", 0, 2);
+  const encoding = mark === "fffe" ? "utf-16le" : mark === "feff" ? "utf-16be" : "utf-8";
+  const text = new TextDecoder(encoding).decode(head.subarray(0, SHORT_TEXT));
+  const readable = text.replaceAll("\ufffd", "");
+  return /[^\P{Cc}\s]/u.test(text) || readable.length < 0.75 * text.length ? undefined : text;
 }
 
+/** `text` is in Latin-1, one character a byte. */
+function magic(text: string, offset: number = 0): (bytes: Buffer) => boolean {
+  return (bytes) => bytes.toString("latin1", offset, offset + text.length) === text;
+}
+
+function opensWith(form: RegExp): (head: Buffer) => boolean {
+  return (head) => form.test(textIn(head) ?? "");
+}
+
+/** A digest must have a digest's length: an image may be nothing but a run of hex digits. */
 function isChecksumFile(head: Buffer): boolean {
-  const line = /^\s*(\\?([0-9a-f]{32,128}(\s+\*?\S.*)?|\w+ ?\(.*\) ?= ?[0-9a-f]{32,128}))\s*$/im;
-  // A digest alone must have a digest's length: an image may be nothing but a run of hex digits.
-  const digest = line.exec(textIn(head) ?? "")?.[1]?.match(/[0-9a-f]{32,}/i)?.[0];
-  return [32, 40, 64, 128].includes(digest?.length ?? 0);
+  const entries = checksumEntries(textIn(head)?.slice(0, 4 * KiB) ?? "");
+  return entries.some(({ hex }) => /^[0-9a-f]+$/.test(hex) && Object.values(DIGEST_LENGTHS).includes(hex.length));
 }
 
-function startsWith(magic: string): (head: Buffer) => boolean {
-  return (head) => head.toString("hex", 0, magic.length / 2) === magic;
+const convertWith = (command: string): string => `convert it with '${command}'`;
+const unpackWith = (command: string): string => `unpack it with '${command}'`;
+const QEMU = "convert it with 'qemu-img convert -O raw FILE disk.img'";
+const DOWNLOAD = "download the image again, from a link to the file itself";
+const JOIN = "unpack it with '7z x' on the first part, or join the parts with 'cat'";
+
+/** The tables are functions, so that a run which looks at no image does not build them. */
+function byHead(): readonly Row<Buffer>[] {
+  const inside = (name: string): string => `${name} data inside an archive`;
+  return [
+    ["a tar archive", unpackWith("tar xf"), (head) => archiveFormatOf(head) === "tar"],
+    ["a 7z archive", unpackWith("7z x"), (head) => archiveFormatOf(head) === "7z"],
+    ...CODECS.map(
+      (codec): Row<Buffer> => [inside(codec.name), "unpack the outer one first", (head) => codecOf(head) === codec],
+    ),
+    [
+      "a part of a split zip archive",
+      "join the parts with 'zip -s 0 FILE.zip --out whole.zip'",
+      magic("PK\x07\x08PK"),
+    ],
+    ["a RAR archive", unpackWith("unrar x"), magic("Rar!\x1a\x07")],
+    ["a cabinet archive", unpackWith("7z x"), magic("MSCF\0\0\0\0")],
+    ["a Windows image (WIM)", unpackWith("7z x"), magic("MSWIM\0\0\0")],
+    ["a xar archive", unpackWith("bsdtar xf"), magic("xar!\0\x1c")],
+    ["lzop data", unpackWith("lzop -d"), magic("\x89LZO\0\r\n\x1a\n")],
+    ["lrzip data", unpackWith("lrzip -d"), magic("LRZI\0")],
+    ["bzip3 data", unpackWith("bzip3 -d"), magic("BZ3v1")],
+    ["lz4 data in the legacy format", unpackWith("lz4 -d"), magic("\x02\x21\x4c\x18")],
+    ["data from compress", unpackWith("gzip -d"), (head) => /^1f9d(8[9a-f]|90)/.test(head.toString("hex", 0, 3))],
+    ["a qcow file", QEMU, magic("QFI\xfb\0\0\0\x01")],
+    ["a qcow2 file", QEMU, magic("QFI\xfb")],
+    ["a QED virtual disk", QEMU, magic("QED\0")],
+    ["a VDI virtual disk", QEMU, magic("\x7f\x10\xda\xbe", 64)],
+    ["a VHDX virtual disk", QEMU, magic("vhdxfile")],
+    // A fixed VHD has this mark only at its end, behind a raw image.
+    ["a dynamic VHD virtual disk", QEMU, magic("conectix")],
+    ["a VMDK virtual disk", QEMU, (head) => magic("KDMV")(head) || magic("COWD")(head)],
+    ["the descriptor of a VMDK virtual disk", QEMU, magic("# Disk DescriptorFile")],
+    [
+      "a Parallels virtual disk",
+      QEMU,
+      (head) => magic("WithoutFreeSpace")(head) || magic("WithouFreSpacExt")(head),
+    ],
+    ["a Bochs virtual disk", QEMU, magic("Bochs Virtual HD Image")],
+    ["an encrypted Apple disk image (dmg)", convertWith("hdiutil convert -format UDTO"), magic("encrcdsa")],
+    ["an Apple sparse image", convertWith("hdiutil convert -format UDTO"), magic("sprs\0\0\0")],
+    ["an EnCase evidence file (E01)", convertWith("ewfexport -f raw"), magic("EVF\t\r\n\xff\0")],
+    ["an EnCase evidence file (Ex01)", convertWith("ewfexport -f raw"), magic("EVF2\r\n\x81\0")],
+    ["an Android sparse image", convertWith("simg2img FILE disk.img"), magic("\x3a\xff\x26\xed")],
+    ["a partclone image", convertWith("partclone.restore --restore_raw_file"), magic("partclone-image")],
+    [
+      "a torrent file",
+      "download the image with a BitTorrent client",
+      (head) => /^d(8:announce|13:announce-list|7:comment|10:created by)/.test(head.toString("latin1", 0, 20)),
+    ],
+    [
+      "a web page",
+      DOWNLOAD,
+      opensWith(/^\s*(<\?xml[^>]*>\s*|<!--.*?-->\s*){0,4}<(!doctype html|html|head|body)\b/is),
+    ],
+    ["a block map or other XML file", undefined, opensWith(/^\s*<(\?xml|bmap)/)],
+    ["a checksum file", undefined, isChecksumFile],
+  ];
 }
 
-/** What each is called, and how its first bytes show it. A new kind is a row here. */
-const KINDS: readonly (readonly [string, (head: Buffer) => boolean])[] = [
-  ["a tar archive", isTar],
-  ...CODECS.map(
-    (codec) => [`${codec.name} data inside an archive`, (head: Buffer) => codecOf(head) === codec] as const,
-  ),
-  ["a 7z archive", startsWith("377abcaf271c")],
-  ["a RAR archive", startsWith("526172211a07")],
-  ["lz4 data", startsWith("04224d18")],
-  ["lzma data", startsWith("5d00008000ffff")],
-  ["a qcow2 file", startsWith("514649fb")],
-  ["an Android sparse image", startsWith("3aff26ed")],
-  ["a block map or other XML file", (head) => /^\s*<(\?xml|bmap)/.test(textIn(head) ?? "")],
-  ["a checksum file", isChecksumFile],
-];
+/** An end-of-directory record without a comment, on a disk other than the first. */
+function endsSplitZip(tail: Buffer): boolean {
+  const end = tail.subarray(-22);
+  return end.length === 22 && magic("PK\x05\x06")(end) && end.readUInt16LE(4) % 0xffff !== 0;
+}
 
-export function requireDiskImage(head: Buffer, name: string): void {
-  if (head.length === 0) throw dataFailure(name, "the image is empty");
-  const [what] = KINDS.find(([, matches]) => matches(head)) ?? [];
-  if (what) throw refusal(name, `this is ${what}, not a disk image`);
+function byTail(): readonly Row<Buffer>[] {
+  return [
+    ["an Apple disk image (dmg)", convertWith("dmg2img FILE disk.img"), magic("koly\0\0\0\x04\0\0\x02\0")],
+    ["a part of a split zip archive", "join the parts with 'zip -s 0 FILE.zip --out whole.zip'", endsSplitZip],
+  ];
+}
+
+/** Of the formats that dj unpacks, as a pattern. */
+export function packedSuffixes(): string {
+  return [...CODECS.map(({ suffix }) => suffix), "7z", "tar", "gzip", "zstd", "t[gx]z", "tbz2?", "tzst"].join("|");
+}
+
+/** Only the first part of a split file has a mark. One named `.001` may be all that there is. */
+function byName(): readonly Row<string>[] {
+  const later = String.raw`(?!00[01]$)(\d{2,3}|a[a-z]|part-?\w{1,3})`;
+  const parts = new RegExp(String.raw`\.(z\d\d|(${packedSuffixes()}|rar)\.${later})$`, "i");
+  return [
+    ["a part of a split archive", JOIN, (name) => parts.test(name)],
+    [
+      "a later part of a split image",
+      "join the parts with 'cat'",
+      (name) => /\.(img|iso|raw|dd)\.(?!00[01])0\d\d$/i.test(name),
+    ],
+    ["brotli data", unpackWith("brotli -d"), (name) => /\.(img|iso|raw)\.br$/i.test(name)],
+  ];
+}
+
+function notAnImage(subject: string, what: string, remedy: string | undefined): Failure {
+  return refusal(subject, `this is ${what}, not a disk image${remedy ? `; ${remedy}` : ""}`);
+}
+
+function refuseAny<Evidence>(rows: readonly Row<Evidence>[], evidence: Evidence, subject: string): void {
+  const [what, remedy] = rows.find(([, , matches]) => matches(evidence)) ?? [];
+  if (what) throw notAnImage(subject, what, remedy);
+}
+
+/** `head` is the first `IMAGE_HEAD` bytes, as they would be written. */
+export function requireDiskImage(head: Buffer, subject: string): void {
+  if (head.length === 0) throw dataFailure(subject, "the image is empty");
+  refuseAny(byHead(), head, subject);
+  const text = head.length < SHORT_TEXT ? textIn(head) : undefined;
+  if (text !== undefined) throw notAnImage(subject, `a short text (${escaped(excerpt(text))})`, DOWNLOAD);
+}
+
+/** `tail` is the last `IMAGE_TAIL` bytes. */
+export function requireImageEnd(tail: Buffer, subject: string): void {
+  refuseAny(byTail(), tail, subject);
+}
+
+/** Holds the name of a file against its first bytes as they are stored. */
+export function requireFittingName(name: string, head: Buffer, size: number | undefined, subject: string): void {
+  refuseAny(byName(), name, subject);
+  const archive = archiveFormatOf(head);
+  if (archive === "7z" && name.endsWith(".001") && size !== undefined && size < sevenZipLength(head))
+    throw notAnImage(subject, "a part of a split archive", JOIN);
+  const [suffix] = new RegExp(String.raw`\.(${packedSuffixes()})$`, "i").exec(name) ?? [];
+  if (!suffix || archive || codecOf(head) || head.length === 0) return;
+  const [what, remedy] = byHead().find(([, , matches]) => matches(head)) ?? [];
+  const text = textIn(head);
+  // An archive of a kind that dj cannot open is packed all the same.
+  if (what && /archive|data/.test(what)) throw notAnImage(subject, what, remedy);
+  const found = what ?? (text === undefined ? "not packed so" : `text (${escaped(excerpt(text))})`);
+  const advice = text === undefined ? "rename it if it was unpacked on the way, or use --raw" : DOWNLOAD;
+  throw dataFailure(subject, `is named ${suffix}, but is ${found}; ${advice}`);
 }

@@ -1,13 +1,12 @@
 /** Digests of a stream. A long stream is hashed on another thread, beside the I/O. */
 import { type Address, view } from "../../ffi/memory.ts";
-import { allocateForDirectIo, type Emit } from "../base/memory.ts";
+import { allocateForDirectIo } from "../base/memory.ts";
 import { Feeder, planRing, Ring, type RingPlan } from "../base/ring.ts";
 import { spawn } from "../base/threads.ts";
 import { MiB } from "../base/units.ts";
 import { dataFailure } from "../failure.ts";
 import type { Algorithm, Digest } from "../plan.ts";
 import type { Reporter } from "../tally.ts";
-import type { Stage, StageContext } from "./stage.ts";
 
 export interface DigestTask {
   readonly kind: "digest";
@@ -126,16 +125,4 @@ export function checkDigest(subject: string, expected: Digest, actual: readonly 
   const hex = actual.find(({ algorithm }) => algorithm === expected.algorithm)?.hex;
   if (hex === expected.hex) return;
   throw dataFailure(subject, `${expected.algorithm} mismatch${what}: expected ${expected.hex}, got ${hex}`);
-}
-
-/** Passes everything on, and fails at the end unless it had this digest. */
-export function expectStage(expected: Digest, emit: Emit, { name, reporter }: StageContext): Stage {
-  const digester = new Digester([expected.algorithm], reporter);
-  return {
-    push: (at, length) => {
-      digester.update(at, length);
-      emit(at, length);
-    },
-    drain: () => checkDigest(name, expected, digester.finish()),
-  };
 }

@@ -1,0 +1,82 @@
+/** Holds an image against a digest, which may be that of the stored or of the unpacked bytes. */
+import { type Emit, inPieces } from "../../base/memory.ts";
+import { oneOf } from "../../base/quote.ts";
+import { dataFailure, type Failure, failureOf, Status } from "../../failure.ts";
+import type { Expectation } from "../../image/expectation.ts";
+import type { StagePlan } from "../../plan.ts";
+import { Digester } from "../../stage/digest.ts";
+import type { Reporter } from "../../tally.ts";
+import type { Content } from "./content.ts";
+import { type Stored, scanFile } from "./stored.ts";
+
+export interface DigestCheck {
+  readonly stored: Emit;
+  readonly unpacked: Emit;
+  /** Ends one side, and says whether it, or a side before it, had the digest. */
+  matches(side: Side): boolean;
+  mismatch(): Failure;
+  /** In words; undefined until a side has matched. */
+  outcome(): string | undefined;
+}
+
+type Side = "stored" | "unpacked";
+
+export function digestCheck(
+  { hex, algorithms, origin }: Expectation,
+  subject: string,
+  reporter: Reporter,
+): DigestCheck {
+  const digesters: Partial<Record<Side, Digester>> = {};
+  const got: string[] = [];
+  let outcome: string | undefined;
+  const digester = (side: Side): Digester => {
+    digesters[side] ??= new Digester(algorithms, reporter);
+    return digesters[side];
+  };
+  const feed =
+    (side: Side): Emit =>
+    (at, length) =>
+      inPieces(at, length, (piece, bytes) => digester(side).update(piece, bytes));
+  return {
+    stored: feed("stored"),
+    unpacked: feed("unpacked"),
+    matches: (side) => {
+      const digests = digester(side).finish();
+      const match = digests.find((digest) => digest.hex === hex);
+      got.push(digests.map((digest) => digest.hex).join(" or ") + (side === "stored" ? "" : " once unpacked"));
+      if (match)
+        outcome ??= `${match.algorithm}${side === "stored" ? "" : " of the unpacked image"} checked against ${origin}`;
+      return outcome !== undefined;
+    },
+    mismatch: () =>
+      dataFailure(
+        subject,
+        `${oneOf(algorithms)} mismatch against ${origin}: expected ${hex}, got ${got.join(", and ")}`,
+      ),
+    outcome: () => outcome,
+  };
+}
+
+/** Reads the stored bytes, and the unpacked ones only if those do not match. */
+export function checkBeforehand(check: DigestCheck, stored: Stored, content: Content, reporter: Reporter): void {
+  scanFile(stored.file, stored.start, reporter, check.stored);
+  if (check.matches("stored")) return;
+  if (content.packing.length === 0) throw check.mismatch();
+  const failure = failureOf(() => content.scan(check.unpacked));
+  if (failure && failure.status !== Status.data) throw failure;
+  if (failure || !check.matches("unpacked")) throw check.mismatch();
+}
+
+/** The stages of `content`, between those that check the digest as it streams. */
+export function checkedStages(check: DigestCheck, { algorithms }: Expectation, content: Content): StagePlan[] {
+  const purpose = `check the input's ${oneOf(algorithms)}`;
+  const isPacked = content.packing.length > 0;
+  const end = (): void => {
+    if (!check.matches("stored") && !(isPacked && check.matches("unpacked"))) throw check.mismatch();
+  };
+  if (!isPacked) return [{ kind: "watch", purpose, see: check.stored, end }];
+  const first: StagePlan[] = content.readsStored
+    ? [{ kind: "watch", see: check.stored, end: () => undefined }]
+    : [];
+  return [...first, ...content.stages, { kind: "watch", purpose, see: check.unpacked, end }];
+}

@@ -1,0 +1,65 @@
+/** What the head of an image says about the rest, and about the disk that it was made for. */
+import { exactSize, KiB, MiB, SMALLEST_SECTOR } from "../base/units.ts";
+import type { Peek } from "../endpoint/peek.ts";
+import { type PartitionTable, readPartitionTable } from "./partitions.ts";
+
+export interface Layout {
+  readonly table: PartitionTable | undefined;
+  /** The sector size that the table counts in. */
+  readonly sector: number;
+  readonly isIso: boolean;
+  /** Of the ISO 9660 volume; 0 if there is none. */
+  readonly volumeSize: number;
+}
+
+const LARGE_SECTOR = 4096;
+const ISO_DESCRIPTOR: number = 32 * KiB;
+
+function endOf(table: PartitionTable | undefined): number {
+  return table?.partitions.reduce((end, { start, length }) => Math.max(end, start + length), 0) ?? 0;
+}
+
+/**
+ * A GPT starts in the second sector. An MBR does not say, so it is taken to count in small sectors unless large ones
+ * put its first partition at the usual 1 MiB, or its last at the very end.
+ */
+function sectorOf(head: Buffer, small: PartitionTable | undefined, size: number | undefined): number {
+  const gpt = [SMALLEST_SECTOR, LARGE_SECTOR].find((at) => head.toString("latin1", at, at + 8) === "EFI PART");
+  if (gpt || !small) return gpt ?? SMALLEST_SECTOR;
+  const scale = LARGE_SECTOR / SMALLEST_SECTOR;
+  const end = endOf(small) * scale;
+  const first = Math.min(...small.partitions.map(({ start }) => start));
+  const startsThere = head.subarray(first, first + LARGE_SECTOR).some((byte) => byte !== 0);
+  const aligned = first * scale === MiB && !startsThere;
+  return aligned || (end === size && !startsThere && first < MiB) ? LARGE_SECTOR : SMALLEST_SECTOR;
+}
+
+export function layoutOf(head: Buffer, size: number | undefined): Layout {
+  const peek: Peek = (offset, length) => head.subarray(offset, offset + length);
+  const tableIn = (sector: number): PartitionTable | undefined =>
+    readPartitionTable(peek, size ?? Number.MAX_SAFE_INTEGER, sector);
+  const sector = sectorOf(head, tableIn(SMALLEST_SECTOR), size);
+  const descriptor = peek(ISO_DESCRIPTOR, 2 * KiB);
+  const mark = descriptor.length === 2 * KiB ? descriptor.toString("latin1", 0, 6) : "";
+  const volumeSize = mark === "\x01CD001" ? descriptor.readUInt32LE(80) * descriptor.readUInt16LE(128) : 0;
+  return { table: tableIn(sector), sector, isIso: mark.endsWith("CD001"), volumeSize };
+}
+
+/** Says so if the image should be longer than `size`. */
+export function shortfall({ table, volumeSize }: Layout, size: number): string[] {
+  const [what, end] = volumeSize > size ? ["ISO volume", volumeSize] : ["partition table", endOf(table)];
+  if (end <= size) return [];
+  return [
+    `its ${what} reaches to ${exactSize(end)}, past its end at ${exactSize(size)}; is the download incomplete?`,
+  ];
+}
+
+export function layoutWarnings(layout: Layout, size: number | undefined): string[] {
+  const notHybrid =
+    "this ISO has no partition table, so it will not boot from a stick or card; " +
+    "for Windows, use Ventoy, WoeUSB or Microsoft's own tool";
+  return [
+    ...(size === undefined ? [] : shortfall(layout, size)),
+    ...(layout.isIso && !layout.table ? [notHybrid] : []),
+  ];
+}
