@@ -36,6 +36,12 @@ export function hasRoomFor(length: number): boolean {
 const windows = new Map<Address, Buffer>();
 const MOST_WINDOWS = 64;
 
+/** No window on the memory may be used afterwards. 0, or minus errno. */
+export function unmapMemory(at: Address, length: number): number {
+  windows.delete(at);
+  return checked(rare().munmap(at, length));
+}
+
 /** A window on native memory, without a copy. Its `buffer` starts at `at`. */
 export function view(at: Address, length: number): Buffer {
   if (length === 0) return Buffer.alloc(0);

@@ -2,6 +2,7 @@
  * What a command wants done, as read-only data. The engine never asks which command wrote a plan: everything that
  * differs between them is a field here.
  */
+import type { Emit } from "./base/memory.ts";
 import { SMALLEST_SECTOR } from "./base/units.ts";
 
 export type OpenFlag =
@@ -142,7 +143,11 @@ export type StagePlan =
   | { readonly kind: "translate"; readonly table: Uint8Array }
   | { readonly kind: "swab" | "random" }
   | { readonly kind: "block" | "unblock"; readonly size: number; readonly space: number; readonly newline: number }
-  | { readonly kind: "decompress"; readonly rawAllowed: boolean }
+  | { readonly kind: "decompress" }
+  /** Takes an image out of its packing. `size` is what will come out, if that is known. */
+  | { readonly kind: "unpack"; readonly codec: string; readonly size: number | undefined }
+  /** `see` is shown all that passes, and `end` may throw. `purpose` is for a dry run to say. */
+  | { readonly kind: "watch"; readonly purpose?: string; readonly see: Emit; readonly end: () => void }
   /** With `zeroRuns`, long runs of zeros become members of their own, and it is told of each. */
   | { readonly kind: "compress"; readonly codec: string; readonly zeroRuns?: (run: ZeroRun) => void }
   /** All but `ranges` becomes zeros. `digests` is told the SHA-256 of each. */
@@ -152,7 +157,6 @@ export type StagePlan =
       readonly digests: (hexes: readonly string[]) => void;
     }
   | { readonly kind: "omit" | "insertZeros"; readonly ranges: readonly Range[] }
-  | { readonly kind: "expect"; readonly digest: Digest }
   /** `check` is shown the first `size` bytes before any is passed on, and may throw. */
   | { readonly kind: "inspect"; readonly size: number; readonly check: (head: Buffer, name: string) => void }
   | { readonly kind: "pattern"; readonly bytes: Uint8Array };
@@ -242,7 +246,12 @@ export function limitBytes(reading: Reading): bigint | undefined {
 
 /** True when the stages may put out another number of bytes than they take in. */
 export function changesLength(plan: Plan): boolean {
-  return plan.stages.some(({ kind }) => /^(block|unblock|decompress|compress|omit|insertZeros)$/.test(kind));
+  return plan.stages.some(({ kind }) => /^(block|unblock|decompress|unpack|compress|omit|insertZeros)$/.test(kind));
+}
+
+/** How many bytes the stages will put out, where a packed image states that. */
+export function unpackedSize(plan: Plan): number | undefined {
+  return plan.stages.find((stage) => stage.kind === "unpack")?.size;
 }
 
 /** The whole input, byte for byte and counted in sectors. Each command starts from this and says what differs. */

@@ -58,7 +58,7 @@ const DMG_END = "{ printf 'koly\\0\\0\\0\\4\\0\\0\\2\\0'; head -c 500 /dev/zero;
 /** Makes an archive longer than dj reads ahead of a pipe. */
 const LONG = "head -c 6M /dev/urandom >manual.pdf";
 
-needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "xz", "bzip2"], "the kind of file", () => {
+needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "pigz", "xz", "bzip2"], "the kind of file", () => {
   refuses([
     ...["qcow", "qcow2", "qed", "vdi", "vhdx", "vmdk", "vpc", "parallels"].map((format) => [
       `qemu-img convert -O ${format} img v; flash v`,
@@ -77,6 +77,7 @@ needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "xz", "bzip2"],
       77,
       "part of a split",
     ]),
+    ["pigz -z <img | flash -", 77, "zlib data, or the start of a dmg"],
     ["lzop img; flash img.lzo", 77, "lzop -d"],
     ["lz4 -q -l img l.lz4; flash l.lz4", 77, "lz4 -d"],
     ["xz -0k img; zip -q z img.xz; flash z.zip", 77, "xz data inside an archive"],
@@ -88,7 +89,7 @@ needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "xz", "bzip2"],
     ["printf 'Not Found' >os.img.xz; flash os.img.xz", 65, 'is named .xz, but is text ("Not Found")'],
     ["cp img os.img.GZ; flash os.img.GZ", 65, "is named .GZ, but is not packed"],
   ]);
-  failsLate([[`{ cat img; ${DMG_END}; } | gzip >z; flash z`, 77, "dmg2img"]]);
+  failsLate([[`{ cat img; ${DMG_END}; } | gzip >z; flash z`, 65, "dmg2img"]]);
   flashes([
     ["qemu-img convert -O vpc -o subformat=fixed img v.vhd; flash v.vhd", "wrote", "v.vhd"],
     ["head -c 300 img >firmware; flash firmware", "wrote 300 bytes", "firmware"],
@@ -286,7 +287,15 @@ needing(["loop devices", "xz", "openssl", "zip"], "checksum files", () => {
   ]);
 });
 
-needing(["loop devices", "bmaptool"], "older block maps", () => {
+needing(["loop devices", "bmaptool"], "block maps", () => {
+  refuses([
+    [
+      "bmaptool -q create -o map img; printf X | dj -Q -o img -S 1400K; flash --bmap map img",
+      65,
+      "against the block map",
+    ],
+  ]);
+
   const first = IMAGE.subarray(0, 4096);
   for (const [version, fields, attribute] of [
     ["1.2", "", ""],

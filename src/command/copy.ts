@@ -182,7 +182,7 @@ function copyPlan(args: CopyArguments): Plan {
   const block = args.value("output-block", parseBlock) ?? DEFAULT_BLOCK;
   const codec = args.value("compress", parseCodec);
   const stages: StagePlan[] = [];
-  if (args.has("decompress")) stages.push({ kind: "decompress", rawAllowed: false });
+  if (args.has("decompress")) stages.push({ kind: "decompress" });
   if (codec) stages.push({ kind: "compress", codec });
   return {
     ...base,

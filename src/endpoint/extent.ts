@@ -21,7 +21,8 @@ export function bytesToRead(plan: Plan, input: OpenFile): bigint | undefined {
 
 /** How far past its start the writing will reach. */
 export function outputReach(plan: Plan, input: OpenFile): bigint | undefined {
-  if (plan.selection) return BigInt(plan.selection.size);
+  const stated = plan.selection?.size ?? unpackedSize(plan);
+  if (stated !== undefined) return BigInt(stated);
   const bytes = changesLength(plan) ? undefined : bytesToRead(plan, input);
   const block = BigInt(plan.reading.block);
   return bytes === undefined || plan.reading.pad === undefined ? bytes : ((bytes + block - 1n) / block) * block;

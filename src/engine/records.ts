@@ -6,7 +6,7 @@ import { isStorage } from "../endpoint/file.ts";
 import type { Output } from "../endpoint/output.ts";
 import { seekOutput } from "../endpoint/position.ts";
 import { type Detail, Failure } from "../failure.ts";
-import { changesLength, type Plan } from "../plan.ts";
+import { changesLength, type Plan, unpackedSize } from "../plan.ts";
 import type { Reporter, Signals } from "../tally.ts";
 import type { FastPaths, WriteRun } from "./fast-paths.ts";
 import { rateLimiter, sliceOf } from "./rate.ts";
@@ -61,7 +61,7 @@ export class OutputRecords {
     private readonly fast: FastPaths,
     private readonly reporter: Reporter,
   ) {
-    this.measuresProgress = !changesLength(plan) && plan.reading.stride === 1;
+    this.measuresProgress = (!changesLength(plan) || unpackedSize(plan) !== undefined) && plan.reading.stride === 1;
     this.period = periodOf(plan);
     this.writers = outputs.map((output) => ({
       output,

@@ -103,7 +103,7 @@ function entriesFor(
 
 /** The strongest digest among `entries`. Throws if they contradict each other, or if all that there is is damaged. */
 function bestOf(entries: readonly ChecksumEntry[], path: string, name: string): Expectation | undefined {
-  const hint = algorithmIn(baseName(path).replace(name, ""));
+  const hint = algorithmIn(baseName(path).slice(isOwnFile(path, name) ? name.length : 0));
   const found = entries.flatMap((entry) => {
     const algorithms = algorithmsOf(entry, hint);
     return algorithms?.length ? [{ hex: entry.hex, algorithms, origin: path }] : [];

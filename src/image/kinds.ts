@@ -4,6 +4,7 @@ import { excerpt } from "../base/text.ts";
 import { KiB, MiB } from "../base/units.ts";
 import { dataFailure, type Failure, refusal } from "../failure.ts";
 import { DIGEST_LENGTHS } from "../plan.ts";
+import { zlib } from "../stage/codec/built-in.ts";
 import { CODECS, codecOf } from "../stage/codec/index.ts";
 import { archiveFormatOf, sevenZipLength } from "../stage/codec/libarchive.ts";
 import { checksumEntries } from "./checksums.ts";
@@ -42,6 +43,16 @@ function isChecksumFile(head: Buffer): boolean {
   return entries.some(({ hex }) => /^[0-9a-f]+$/.test(hex) && Object.values(DIGEST_LENGTHS).includes(hex.length));
 }
 
+/** Two bytes are a weak mark, so what follows them must inflate. */
+function isZlib(head: Buffer): boolean {
+  if (head.length < 64 || !/^78(01|5e|9c|da)/.test(head.toString("hex", 0, 2))) return false;
+  try {
+    return zlib().inflateSync(head.subarray(0, 4 * KiB), { finishFlush: zlib().constants.Z_SYNC_FLUSH }).length > 0;
+  } catch {
+    return false;
+  }
+}
+
 const convertWith = (command: string): string => `convert it with '${command}'`;
 const unpackWith = (command: string): string => `unpack it with '${command}'`;
 const QEMU = "convert it with 'qemu-img convert -O raw FILE disk.img'";
@@ -71,6 +82,7 @@ function byHead(): readonly Row<Buffer>[] {
     ["bzip3 data", unpackWith("bzip3 -d"), magic("BZ3v1")],
     ["lz4 data in the legacy format", unpackWith("lz4 -d"), magic("\x02\x21\x4c\x18")],
     ["data from compress", unpackWith("gzip -d"), (head) => /^1f9d(8[9a-f]|90)/.test(head.toString("hex", 0, 3))],
+    ["zlib data, or the start of a dmg", "unpack it with 'pigz -dz' or 'dmg2img'", isZlib],
     ["a qcow file", QEMU, magic("QFI\xfb\0\0\0\x01")],
     ["a qcow2 file", QEMU, magic("QFI\xfb")],
     ["a QED virtual disk", QEMU, magic("QED\0")],
@@ -160,6 +172,12 @@ export function requireDiskImage(head: Buffer, subject: string): void {
 /** `tail` is the last `IMAGE_TAIL` bytes. */
 export function requireImageEnd(tail: Buffer, subject: string): void {
   refuseAny(byTail(), tail, subject);
+}
+
+/** As `requireImageEnd`, for an end that shows only once the rest is written. It is too late to refuse by then. */
+export function checkImageEnd(tail: Buffer, subject: string): void {
+  const [what, remedy] = byTail().find(([, , matches]) => matches(tail)) ?? [];
+  if (what) throw dataFailure(subject, `its end shows it to be ${what}, not a disk image; ${remedy}`);
 }
 
 /** Holds the name of a file against its first bytes as they are stored. */

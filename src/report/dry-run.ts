@@ -30,9 +30,9 @@ function span({ start, length }: Place): string {
 
 function stageWords(stage: StagePlan): string[] {
   if (stage.kind === "compress") return [`compress as ${stage.codec}`];
-  if (stage.kind === "decompress") return [stage.rawAllowed ? "decompress if compressed" : "decompress"];
+  if (stage.kind === "decompress" || stage.kind === "unpack") return ["decompress"];
+  if (stage.kind === "watch") return stage.purpose ? [stage.purpose] : [];
   if (stage.kind === "mask") return [`read only ${exactSize(totalLength(stage.ranges))} of that`];
-  if (stage.kind === "expect") return [`check the input's ${stage.digest.algorithm}`];
   return stage.kind === "pattern" ? [`repeat ${Buffer.from(stage.bytes).toString("hex")}`] : [];
 }
 

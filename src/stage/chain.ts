@@ -3,8 +3,8 @@ import { type Emit, inPieces } from "../base/memory.ts";
 import type { StagePlan } from "../plan.ts";
 import { recordStage } from "./block-unblock.ts";
 import { compressStage, decompressStage } from "./codec/index.ts";
-import { passThrough, patternStage, randomStage, swabStage, translateStage } from "./convert.ts";
-import { expectStage } from "./digest.ts";
+import { unpackStage } from "./codec/unpack.ts";
+import { passThrough, patternStage, swabStage, translateStage } from "./convert.ts";
 import { afterHead } from "./head.ts";
 import { insertZerosStage, maskStage, omitStage } from "./mask.ts";
 import type { Stage, StageContext } from "./stage.ts";
@@ -24,7 +24,9 @@ function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
     case "unblock":
       return recordStage(plan, emit, context.reporter);
     case "decompress":
-      return decompressStage(plan.rawAllowed, emit, context);
+      return decompressStage(emit, context);
+    case "unpack":
+      return unpackStage(plan.codec, plan.size !== undefined, emit, context);
     case "compress":
       return plan.zeroRuns
         ? zeroRunStage(
@@ -40,8 +42,14 @@ function build(plan: StagePlan, emit: Emit, context: StageContext): Stage {
       return omitStage(plan.ranges, emit);
     case "insertZeros":
       return insertZerosStage(plan.ranges, emit);
-    case "expect":
-      return expectStage(plan.digest, emit, context);
+    case "watch":
+      return {
+        push: (at, length) => {
+          plan.see(at, length);
+          emit(at, length);
+        },
+        drain: plan.end,
+      };
     case "inspect":
       return afterHead(plan.size, (head) => {
         plan.check(head, context.name);

@@ -1,10 +1,12 @@
 /** Holds an image against a digest, which may be that of the stored or of the unpacked bytes. */
-import { type Emit, inPieces } from "../../base/memory.ts";
+import { type Address, addressOf } from "../../../ffi/memory.ts";
+import { type Emit, inPieces, ZEROS } from "../../base/memory.ts";
 import { oneOf } from "../../base/quote.ts";
-import { dataFailure, type Failure, failureOf, Status } from "../../failure.ts";
+import { dataFailure, Failure, failureOf, Status } from "../../failure.ts";
 import type { Expectation } from "../../image/expectation.ts";
-import type { StagePlan } from "../../plan.ts";
+import type { Selection, StagePlan } from "../../plan.ts";
 import { Digester } from "../../stage/digest.ts";
+import { selector } from "../../stage/selection.ts";
 import type { Reporter } from "../../tally.ts";
 import type { Content } from "./content.ts";
 import { type Stored, scanFile } from "./stored.ts";
@@ -65,6 +67,28 @@ export function checkBeforehand(check: DigestCheck, stored: Stored, content: Con
   const failure = failureOf(() => content.scan(check.unpacked));
   if (failure && failure.status !== Status.data) throw failure;
   if (failure || !check.matches("unpacked")) throw check.mismatch();
+}
+
+/** Holds a raw image against the digests of a block map, reading only the ranges. */
+export function checkRanges(selection: Selection, { file, peek }: Stored, reporter: Reporter): void {
+  const count = (_at: Address, length: number): void => {
+    reporter.tally.done += length;
+    reporter.publish();
+  };
+  const stage = selector(selection, file.name, count, () => undefined);
+  reporter.enter(
+    "check",
+    selection.ranges.reduce((sum, { length }) => sum + length, 0),
+  );
+  for (const { start, length } of selection.ranges) {
+    stage.push(ZEROS, stage.unwanted());
+    for (let done = 0; done < length; ) {
+      const piece = peek(start + done, length - done);
+      if (piece.length === 0) throw new Failure(Status.io, file.name, "became shorter while it was read");
+      stage.push(addressOf(piece), piece.length);
+      done += piece.length;
+    }
+  }
 }
 
 /** The stages of `content`, between those that check the digest as it streams. */

@@ -9,6 +9,7 @@ import { dataFailure } from "../../failure.ts";
 import { type BlockMap, BMAP_LIMIT, parseBmap } from "../../image/bmap.ts";
 import { type Expectation, findExpectation, unpackedName } from "../../image/expectation.ts";
 import {
+  checkImageEnd,
   IMAGE_HEAD,
   IMAGE_TAIL,
   requireDiskImage,
@@ -22,7 +23,7 @@ import { archiveFormatOf } from "../../stage/codec/libarchive.ts";
 import { tailOf } from "../../stage/head.ts";
 import type { Reporter } from "../../tally.ts";
 import { type Content, contentOf, rawContent, storedTail } from "./content.ts";
-import { checkBeforehand, checkedStages, type DigestCheck, digestCheck } from "./digest-check.ts";
+import { checkBeforehand, checkedStages, checkRanges, type DigestCheck, digestCheck } from "./digest-check.ts";
 import { bmapBeside, type ImageSource } from "./source.ts";
 import { type Stored, storedOf } from "./stored.ts";
 
@@ -85,7 +86,7 @@ function vetContent({ head, tail, input, member }: Content): StagePlan[] {
   const stages: StagePlan[] = head ? [] : [{ kind: "inspect", size: IMAGE_HEAD, check: requireDiskImage }];
   if (tail || input.kind === "disk") return stages;
   const last = tailOf(IMAGE_TAIL, () => undefined);
-  return [...stages, { kind: "watch", see: last.push, end: () => requireImageEnd(last.bytes(), subject) }];
+  return [...stages, { kind: "watch", see: last.push, end: () => checkImageEnd(last.bytes(), subject) }];
 }
 
 /** Where the size shows only at the end, so does an image that is shorter than its own layout. */
@@ -174,6 +175,7 @@ export function openImage(
   const head = content.head ?? Buffer.alloc(0);
   const layout = layoutOf(head, size);
   const ranges = selection?.ranges.reduce((count, range) => count + (range.digest ? 1 : 0), 0) ?? 0;
+  const mapsAhead = ranges > 0 && stored.rereadable && content.packing.length === 0;
   const { input } = content;
   const length = content.readsStored && input.size !== undefined ? BigInt(stored.size) : input.size;
   const warnings = [...layoutWarnings(layout, size), ...(digest || ranges > 0 ? [] : [NO_CHECKSUM])];
@@ -196,10 +198,11 @@ export function openImage(
     warnings: warnings.map((warning) => `${name}: ${warning}`),
     check: () => {
       if (digest && !streaming) checkBeforehand(digest, stored, content, reporter);
+      if (selection && mapsAhead) checkRanges(selection, stored, reporter);
     },
     checked: (after) => [
       ...[digest?.outcome() ?? []].flat(),
-      ...(after === "copy" && ranges > 0 ? [`${ranges} range(s) checked against the block map`] : []),
+      ...((after === "copy" ? ranges > 0 : mapsAhead) ? [`${ranges} range(s) checked against the block map`] : []),
     ],
   };
 }

@@ -58,7 +58,7 @@ function storedFeed({ format, codec, stored }: Archive, see: Emit | undefined, r
   };
   const finish = (): void => {
     // A writer to a pipe fails unless all that it writes is read.
-    if (!see && stored.reach !== "head") return;
+    if (!see && stored.file.size !== undefined) return;
     position = seen;
     while (next().length > 0);
   };

@@ -19,6 +19,8 @@ export interface Coder {
   step(input: Address, length: number, out: Address, room: number): Step;
   /** No more input will come. Returns bytes produced, and is called until that is 0. */
   finish(out: Address, room: number): number;
+  /** An encoder that has finished gets ready for another member. */
+  restart?(): void;
 }
 
 /** A packed file, open for looking into. */
@@ -123,8 +125,11 @@ export interface Coding {
 export function coding(coder: Coder, report: Consumed): Coding {
   const out = allocate(OUTPUT);
   let ended = false;
+  let finished = false;
   return {
     *feed(at: Address, length: number): Generator<Region> {
+      if (finished) coder.restart?.();
+      finished = false;
       let done = 0;
       for (let full = false; !ended && (done < length || full); ) {
         const { consumed, produced } = coder.step(at + done, length - done, out, OUTPUT);
@@ -142,6 +147,7 @@ export function coding(coder: Coder, report: Consumed): Coding {
         yield { at: out, length: produced };
         report(0);
       }
+      finished = true;
     },
   };
 }

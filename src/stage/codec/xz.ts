@@ -47,8 +47,18 @@ function xzEncoder(checkpoint: () => void): Coder {
   const options = threadOptions(Math.min(cores(), MOST_ENCODER_THREADS));
   options.setUint32(X.LZMA_MT.preset, PRESET, true);
   options.setUint32(X.LZMA_MT.check, X.LZMA_CHECK_CRC64, true);
-  checkLzma("xz", lzmaLibrary("xz").lzma_stream_encoder_mt(stream.bytes, options.bytes));
-  return lzmaCoder("xz", stream, checkpoint);
+  const start = (): Coder => {
+    checkLzma("xz", lzmaLibrary("xz").lzma_stream_encoder_mt(stream.bytes, options.bytes));
+    return lzmaCoder("xz", stream, checkpoint);
+  };
+  let member = start();
+  return {
+    step: (input, length, out, room) => member.step(input, length, out, room),
+    finish: (out, room) => member.finish(out, room),
+    restart: () => {
+      member = start();
+    },
+  };
 }
 
 /** Each stream ends in an index of its blocks, so a file that has none at its end is not whole. */
