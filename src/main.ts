@@ -4,12 +4,12 @@ import { dieBy } from "../ffi/signals.ts";
 import { commandLine, programName } from "./cli/argv.ts";
 import type { Invocation } from "./cli/command.ts";
 import { ddReport } from "./command/dd/plan.ts";
-import { formatFor } from "./command/formats.ts";
 import { COMMANDS, commandNamed } from "./command/index.ts";
+import { formatFor } from "./command/report-format.ts";
 import { FETCHER_NAME, runFetcher } from "./endpoint/download/fetcher.ts";
 import { asFailure, Interrupted } from "./failure.ts";
-import { PLAIN_REPORT } from "./plan.ts";
 import { StandardErrorReporter } from "./report/reporter.ts";
+import { PLAIN_REPORT } from "./reporting.ts";
 
 /** Words that make no sense become an invocation that says so, in the format that they seem to ask for. */
 function readCommandLine(): Invocation {

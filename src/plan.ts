@@ -3,7 +3,6 @@
  * differs between them is a field here.
  */
 import type { Emit } from "./base/memory.ts";
-import { SMALLEST_SECTOR } from "./base/units.ts";
 
 export type OpenFlag =
   "append" | "direct" | "directory" | "dsync" | "sync" | "nonblock" | "noatime" | "nocache" | "noctty" | "nofollow";
@@ -14,6 +13,7 @@ export interface FileSpec {
   readonly path: string | undefined;
   /** What messages call it. */
   readonly name: string;
+  /** dd's flags, which go to the kernel as they are. Its `direct` gets none of the help that `Reading.direct` gives. */
   readonly flags: readonly OpenFlag[];
   /** Take a disk's page cache at its word. That cache does not see what is written through a partition. */
   readonly trustsCache?: boolean;
@@ -39,7 +39,7 @@ export interface Reading {
   /** Input that ends before the limit is a failure. */
   readonly mustReachLimit: boolean;
   /** Read on until each block is full. */
-  readonly fill: boolean;
+  readonly fullBlocks: boolean;
   /** After a partial block: give notice and stop, give notice, warn once if more input follows, or say nothing. */
   readonly onPartial: "stop" | "notice" | "warn" | "ignore";
   /** After a failed read: stop, try once more (after an empty read too), or step over the block. */
@@ -194,36 +194,6 @@ export interface Plan {
   readonly dryRun: boolean;
 }
 
-/** How a run talks on standard error, and how it answers signals. */
-export interface ReportOptions {
-  readonly format: "asv" | "human" | "dd" | "summary" | "json";
-  /** The command, as a summary names it. */
-  readonly task: string;
-  /** Statistics need 1, notices 2, the settings dump 3. */
-  readonly level: number;
-  /** "phases" follows each phase to its end. "records" is one line for the copy, brought up to date as records end. */
-  readonly progress: "none" | "phases" | "records";
-  /** The run fails if standard error cannot be written. */
-  readonly mustBeHeard: boolean;
-  /** SIGTERM and SIGHUP end a run as SIGINT does. Otherwise they just kill it. */
-  readonly answersTermination: boolean;
-  /** When SIGUSR1 prints the statistics. */
-  readonly answersUsr1: "unlessIgnored" | "always" | "never";
-  /** After a signal, a call that cannot be interrupted is given up on. Otherwise it is waited for, and counted. */
-  readonly stopsPromptly: boolean;
-}
-
-export const PLAIN_REPORT: ReportOptions = {
-  format: "summary",
-  task: "dj",
-  level: 2,
-  progress: "none",
-  mustBeHeard: false,
-  answersTermination: true,
-  answersUsr1: "unlessIgnored",
-  stopsPromptly: true,
-};
-
 export function standardInput(path: string | undefined): FileSpec {
   return path === undefined || path === "-" ? { path: undefined, name: "<stdin>", flags: [] } : namedFile(path);
 }
@@ -252,92 +222,6 @@ export function changesLength(plan: Plan): boolean {
 /** How many bytes the stages will put out, where a packed image states that. */
 export function unpackedSize(plan: Plan): number | undefined {
   return plan.stages.find((stage) => stage.kind === "unpack")?.size;
-}
-
-/** The whole input, byte for byte and counted in sectors. Each command starts from this and says what differs. */
-export function wholeCopy(input: FileSpec, outputs: readonly FileSpec[]): Plan {
-  return {
-    input,
-    joined: [],
-    outputs,
-    reading: {
-      block: SMALLEST_SECTOR,
-      skip: 0n,
-      skipsBy: "bytes",
-      limit: undefined,
-      mustReachLimit: false,
-      fill: true,
-      onPartial: "ignore",
-      onError: "stop",
-      pad: undefined,
-      stride: 1,
-      files: 1,
-      readsPastFilemark: false,
-      keepsUnfinishedBlock: true,
-      failsOnShrunkDisk: true,
-      direct: false,
-    },
-    stages: [],
-    selection: undefined,
-    writing: {
-      block: SMALLEST_SECTOR,
-      seek: 0n,
-      seeksWithNuls: true,
-      gather: true,
-      pad: undefined,
-      stride: 1,
-      create: "may",
-      truncate: "never",
-      holes: "none",
-      sync: "none",
-      reflink: false,
-      compare: "never",
-      rate: undefined,
-      direct: false,
-      syncsAfterFailure: false,
-      flushesOnSignal: true,
-      writeBehind: false,
-      disksOnly: false,
-      rereadsPartitions: false,
-    },
-    checks: { hashes: [], window: undefined, expect: undefined, verify: false },
-    overcommits: true,
-    guards: "on",
-    perBlock: false,
-    dryRun: false,
-  };
-}
-
-/** `reading`, held to exactly so many bytes. */
-export function exactly(reading: Reading, bytes: bigint): Reading {
-  return { ...reading, limit: limitOf(bytes, reading.block), mustReachLimit: true };
-}
-
-/** What the options that all commands share ask for. */
-export type Caution = Pick<Plan, "guards" | "dryRun">;
-
-/** A whole copy that is on the medium before it counts. */
-export function durableCopy(input: FileSpec, outputs: readonly FileSpec[], caution: Caution): Plan {
-  const plan = wholeCopy(input, outputs);
-  return { ...plan, ...caution, writing: { ...plan.writing, sync: "durable" } };
-}
-
-/** A durable copy over the start of each disk. */
-export function copyToDisks(input: FileSpec, devices: readonly string[], verify: boolean, caution: Caution): Plan {
-  const plan = durableCopy(input, devices.map(namedFile), caution);
-  return {
-    ...plan,
-    writing: {
-      ...plan.writing,
-      create: "never",
-      direct: true,
-      flushesOnSignal: false,
-      writeBehind: true,
-      disksOnly: true,
-      rereadsPartitions: true,
-    },
-    checks: { ...plan.checks, verify },
-  };
 }
 
 /** Reading back needs a sync, whether or not one was asked for. */

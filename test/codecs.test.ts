@@ -114,3 +114,70 @@ needing(["gzip", "zstd", "xz", "bzip2", "lz4", "lzip", "zip", "pzstd"], "compres
     expectSame(bytes("o"), bytes("img"));
   });
 });
+
+needing(["bzip2", "lbzip2"], "bzip2, a block to a core", () => {
+  const unpacked = (pin = "") => sh(`${pin} dj -Q --decompress -i packed -o out --truncate`);
+
+  for (const pack of [
+    "bzip2 -1 <in",
+    "lbzip2 -1 <in",
+    "head -c 999999 in | bzip2 -1; bzip2 </dev/null; tail -c +1000000 in | bzip2 -2",
+  ]) {
+    test(pack, () => {
+      const data = put("in", Buffer.concat([noise(9 * MiB), Buffer.alloc(12 * MiB), noise(77)]));
+      must(`{ ${pack}; } >packed`);
+      for (const pin of ["", "taskset -c 0"]) {
+        expect(unpacked(pin)).toEqual({ out: "", err: "", status: 0 });
+        expectSame(bytes("out"), data);
+      }
+    });
+  }
+
+  // A block's header has a bit for each byte value that occurs in it, so the data decides what those bits spell.
+  for (const mark of ["314159265359", "177245385090"]) {
+    test(`with ${mark} inside every block`, () => {
+      const values = [...BigInt(`0x${mark}`).toString(2).padStart(48, "0")].flatMap((bit, value) =>
+        bit === "1" ? value : [],
+      );
+      let index = 0;
+      const data = put(
+        "in",
+        noise(1_500_000).map((byte) => {
+          index = (index + 1 + (byte % (values.length - 1))) % values.length;
+          return values[index];
+        }),
+      );
+      must("bzip2 -1 <in >packed");
+      const bits = Array.from(bytes("packed").subarray(0, 40), (byte) => byte.toString(2).padStart(8, "0")).join(
+        "",
+      );
+      expect(bits.lastIndexOf(BigInt(`0x${mark}`).toString(2))).toBeGreaterThan(100);
+      expect(unpacked().status).toBe(0);
+      expectSame(bytes("out"), data);
+    });
+  }
+
+  test("damage anywhere is bad data, after a prefix that is right", () => {
+    const data = put("in", noise(1_200_000));
+    must("bzip2 -1 <in >whole");
+    const whole = bytes("whole");
+    for (const at of [4, 11, 500_000, 1_000_001, whole.length - 8, whole.length - 2]) {
+      for (const packed of [whole.subarray(0, at), Buffer.from(whole).fill(whole[at] ^ 16, at, at + 1)]) {
+        put("packed", packed);
+        put("out", "");
+        expect(unpacked()).toMatchObject({ status: 65, err: expect.stringContaining("bad bzip2 data") });
+        expectSame(bytes("out"), data.subarray(0, bytes("out").length));
+      }
+    }
+  });
+});
+
+test("gzip is one member, and the same on any number of cores", () => {
+  for (const length of [0, MiB, 14 * MiB + 1]) {
+    const data = put("in", noise(length).fill(7, length >> 1));
+    must(
+      "dj -Q -i in --compress gzip >a; taskset -c 0 dj -Q -i in --compress gzip | cmp - a; gzip -dc <a | cmp - in",
+    );
+    expect(bytes("a").readUInt32LE(bytes("a").length - 4)).toBe(data.length);
+  }
+});

@@ -60,6 +60,11 @@ function expectUnmended(device, expected, cause) {
   expectSame(bytes("disk"), expected);
 }
 
+function expectRefused(device, old, cause) {
+  expect(sh(`dj flash -y --fit img ${device}`)).toMatchObject({ err: expect.stringMatching(cause), status: 65 });
+  expectSame(bytes("disk"), old);
+}
+
 needing(["loop devices", "sfdisk", "sgdisk", "strace", "xorriso"], "dj flash --fit", () => {
   for (const what of Object.keys(OLD)) {
     test(`an old ${what} is named, and cleared only on request`, () => {
@@ -116,7 +121,7 @@ needing(["loop devices", "sfdisk", "sgdisk", "strace", "xorriso"], "dj flash --f
     must(`dj flash -y --fit img ${large}`);
     expectSound(large);
     const { device, old } = disk();
-    expectUnmended(device, old, /counts in sectors of 4096 bytes, and this disk's have 512/);
+    expectRefused(device, old, /counts in sectors of 4096 bytes, and this disk's have 512/);
   });
 
   for (const [length, cause] of [
@@ -126,14 +131,14 @@ needing(["loop devices", "sfdisk", "sgdisk", "strace", "xorriso"], "dj flash --f
     test(`a partition of ${length} cannot be made to fit`, () => {
       const { device, data } = oldDisk("ZFS label");
       put("img", image("gpt", 16 * MiB, length).subarray(0, 4 * MiB));
-      expectUnmended(device, data, cause);
+      expectRefused(device, data, cause);
     });
   }
 
   test("a damaged GPT is not mended", () => {
     const { device, old } = disk();
     put("img", image("gpt").fill(1, 2000, 2001));
-    expectUnmended(device, old, /the image's GPT is damaged/);
+    expectRefused(device, old, /the image's GPT is damaged/);
   });
 
   test("data behind the image's own backup is not overwritten", () => {

@@ -5,8 +5,8 @@ import {
   FAMILIES,
   formatted,
   pairs,
+  peekableOf,
   readAt,
-  volumeOf,
   withExfat,
   withExt,
   withNtfs,
@@ -18,8 +18,8 @@ import { bytes, KiB, MiB, must, noise, put } from "./support/shell.ts";
 setDefaultTimeout(60_000);
 
 const BELIEVED = /^believed$/;
-const verdict = (volume = volumeOf("image")) => survey(volume).doubt ?? "believed";
-const freeRanges = () => pairs(survey(volumeOf("image")).free);
+const verdict = (volume = peekableOf("image")) => survey(volume).doubt ?? "believed";
+const freeRanges = () => pairs(survey(peekableOf("image")).free);
 
 const numberAt = (offset, length) => readAt("image", offset, length).readUIntLE(0, length);
 function setNumber(offset, length, value) {
@@ -151,7 +151,7 @@ needing(FAMILIES.ext.needs, "ext", () => {
   test("more groups than fit in memory", () => {
     formatted("image", "ext", MiB, "-t ext2 -b 1024");
     for (const [field, value] of Object.entries({ 4: 2 ** 30, 32: 8, 36: 8 })) setNumber(KiB + +field, 4, value);
-    expect(verdict(volumeOf("image", 2 ** 40))).toMatch(/more block groups/);
+    expect(verdict(peekableOf("image", 2 ** 40))).toMatch(/more block groups/);
   });
 });
 
@@ -222,7 +222,7 @@ needing(FAMILIES.fat.needs, "FAT", () => {
   test("BitLocker is not FAT", () => {
     formatted("image", "fat", 4 * MiB, "-F 32 -s 1");
     writeAt("image", 3, "-FVE-FS-");
-    expect(survey(volumeOf("image"))).toBeUndefined();
+    expect(survey(peekableOf("image"))).toBeUndefined();
   });
 });
 

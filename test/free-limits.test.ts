@@ -3,7 +3,15 @@ import { expect, setDefaultTimeout, test } from "bun:test";
 import fc from "fast-check";
 import * as ext2fs from "../ffi/ext2fs.ts";
 import { survey } from "../src/image/free/readers.ts";
-import { FAMILIES, formatted, overlapping, pairs, usedByPartclone, volumeOf, worn } from "./support/filesystems.ts";
+import {
+  FAMILIES,
+  formatted,
+  overlapping,
+  pairs,
+  peekableOf,
+  usedByPartclone,
+  worn,
+} from "./support/filesystems.ts";
 import { needing } from "./support/needs.ts";
 import { at, bytes, MiB, must, put, ROOT } from "./support/shell.ts";
 
@@ -14,7 +22,7 @@ const RUNS = { seed: 1, numRuns: Number(process.env.DAMAGE_RUNS ?? 300) };
 
 /** Offsets of bytes that the reader looks at. Those beside a byte that is not zero are likely to be fields. */
 function targetsIn(image) {
-  const volume = volumeOf(image);
+  const volume = peekableOf(image);
   expect(survey(volume).doubt).toBeUndefined();
   const lists = volume.reads.map(([offset, length]) => {
     const near = (byte) => image[byte] !== 0 || image[byte - 1] > 0;
@@ -31,7 +39,7 @@ function targetsIn(image) {
 function surveyWith(image, changes, length = image.length) {
   const old = changes.map(([offset]) => [offset, image[offset]]);
   for (const [offset, value] of changes) image[offset] = value;
-  const volume = volumeOf(image, length);
+  const volume = peekableOf(image, length);
   const found = survey(volume);
   for (const [offset, value] of old) image[offset] = value;
   expect(volume.reads.length).toBeLessThan(5000);
@@ -76,7 +84,7 @@ for (const [family, size, options] of [
       expect(process.memoryUsage.rss() - memory).toBeLessThan(200 * MiB);
 
       for (const call of ["peek", "checkpoint"]) {
-        const volume = volumeOf(image);
+        const volume = peekableOf(image);
         const stop = new Error("stop");
         let calls = 0;
         survey({ ...volume, [call]: (...range) => [calls++, volume[call](...range)][1] });

@@ -9,10 +9,10 @@ import {
   formatted,
   overlapping,
   pairs,
+  peekableOf,
   readAt,
   total,
   usedByPartclone,
-  volumeOf,
   withExt,
   withNtfs,
   worn,
@@ -31,7 +31,7 @@ function freeByFsckFat(report) {
 /** Surveys `image`, spoils all that was called free, and has the real tools judge the rest. */
 function prove(family, kind, { partclone = true } = {}) {
   const { check, files, clone } = FAMILIES[family];
-  const found = survey(volumeOf("image"));
+  const found = survey(peekableOf("image"));
   expect({ kind: found.kind, doubt: found.doubt }).toEqual({ kind, doubt: undefined });
   const [free, blank] = [pairs(found.free), pairs(found.blank)];
   const copy = bytes("image");
@@ -128,7 +128,7 @@ needing(FAMILIES.fat.needs, "FAT", () => {
   test("a FAT32 whose table takes several reads", () => {
     must("truncate -s 300M image; mkfs.fat -F 32 -s 1 image; truncate -s 135M large");
     must("mcopy -i image large ::; echo kept | mcopy -i image - ::small; mdel -i image ::large");
-    const free = pairs(survey(volumeOf("image")).free);
+    const free = pairs(survey(peekableOf("image")).free);
     expect(free).toHaveLength(2);
     expect(readAt("image", free[0][1], 4).toString()).toBe("kept");
     expect(total(free)).toBe(freeByFsckFat(FAMILIES.fat.check("image")));
@@ -164,7 +164,7 @@ needing(FAMILIES.ntfs.needs, "NTFS", () => {
   test("the spare boot sector is kept", () => {
     const image = bytes(formatted("image", "ntfs", 8 * MiB, "-c 512"));
     expect(image.subarray(-512)).toEqual(image.subarray(0, 512));
-    expect(survey(volumeOf(image)).free.at(-1)).toBe(image.length - 512);
+    expect(survey(peekableOf(image)).free.at(-1)).toBe(image.length - 512);
   });
 });
 
@@ -173,7 +173,7 @@ needing(["mkswap"], "swap", () => {
     put("image", noise(2 * MiB + 512));
     must(`mkswap ${options}`);
   }
-  const free = () => pairs(survey(volumeOf("image")).free);
+  const free = () => pairs(survey(peekableOf("image")).free);
 
   test.each([4096, 8192, 16384, 65536])("keeps the header, in pages of %d", (page) => {
     swap(`-p ${page} image`);
@@ -204,8 +204,8 @@ needing(["mkswap"], "swap", () => {
 
 test("noise, zeros and volumes too short for a signature are nobody's", () => {
   for (const length of [0, 1, 511, 512, 2047, 4096, MiB]) {
-    expect(survey(volumeOf(noise(length)))).toBeUndefined();
-    expect(survey(volumeOf(Buffer.alloc(length)))).toBeUndefined();
+    expect(survey(peekableOf(noise(length)))).toBeUndefined();
+    expect(survey(peekableOf(Buffer.alloc(length)))).toBeUndefined();
   }
 });
 

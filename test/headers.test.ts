@@ -52,7 +52,6 @@ needing(
         ...layout("sigset_t", { bytes: SIGSET_BYTES }),
         ...layout("lzma_stream", lzma.LZMA_STREAM),
         ...layout("lzma_mt", lzma.LZMA_MT),
-        ...layout("bz_stream", bzip2.BZ_STREAM),
       ]);
       const includes = HEADERS.map((header) => `#include <${header}.h>\n`).join("");
       const prints = Object.keys(ours).map((expression) => `printf("%lld\\n", (long long)${expression});\n`);

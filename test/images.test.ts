@@ -72,11 +72,8 @@ needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "pigz", "xz", "
     [`{ head -c 9K img; ${DMG_END}; } | gzip | flash -`, 77, "dmg2img"],
     ["{ printf 'EVF\\t\\r\\n\\377\\0'; cat img; } >e; flash e", 77, "ewfexport"],
     ...["z01", "z02", "zip"].map((part) => [`zip -q -0 -s 512k s img; flash s.${part}`, 77, "part of a split"]),
-    ...["001", "002"].map((part) => [
-      `7z a -mx1 -v20k s.7z img >/dev/null; flash s.7z.${part}`,
-      77,
-      "part of a split",
-    ]),
+    ["7z a -mx1 -v20k s.7z img >/dev/null; flash s.7z.002", 77, "name the first, s.7z.001"],
+    ["7z a -mx1 -v20k s.7z img >/dev/null; rm s.7z.00[2-9]; flash s.7z.001", 77, "part of a split"],
     ["pigz -z <img | flash -", 77, "zlib data, or the start of a dmg"],
     ["lzop img; flash img.lzo", 77, "lzop -d"],
     ["lz4 -q -l img l.lz4; flash l.lz4", 77, "lz4 -d"],
@@ -91,6 +88,7 @@ needing(["loop devices", "qemu-img", "zip", "7z", "lz4", "lzop", "pigz", "xz", "
   ]);
   failsLate([[`{ cat img; ${DMG_END}; } | gzip >z; flash z`, 65, "dmg2img"]]);
   flashes([
+    ["7z a -mx1 -v20k s.7z img >/dev/null; flash s.7z.001", "unpacked from 7z"],
     ["qemu-img convert -O vpc -o subformat=fixed img v.vhd; flash v.vhd", "wrote", "v.vhd"],
     ["head -c 300 img >firmware; flash firmware", "wrote 300 bytes", "firmware"],
     ["cp img os.img.001; flash os.img.001", "wrote"],
@@ -204,7 +202,7 @@ needing(["loop devices", "sgdisk", "sfdisk", "xorriso", "xz"], "warnings", () =>
 
   test("a sound image gets none", () => {
     expect(run(`${GPT}; sha256sum img >img.sha256; flash img`, null).err).toMatch(
-      /^dj: target.*\nimg: sha256.*\n.*verified\n$/,
+      /^dj: target.*\n(.*without --partscan\n)?img: sha256.*\n.*verified\n$/,
     );
   });
 

@@ -119,7 +119,7 @@ needing(["zstd"], "backup --split", () => {
     put("in", noise(MiB));
     expect(sh("ulimit -f 100; dj backup in img.zst")).toMatchObject({
       status: 74,
-      err: expect.stringContaining("--split 4095M"),
+      err: expect.stringContaining("--split SIZE saves the image in smaller pieces"),
     });
   });
 });

@@ -169,6 +169,11 @@ needing(NEEDS, "--skip-free", () => {
     ["nothing", () => {}, [null, null]],
     ["an overlap", () => writeAt("source", 458, u32(16385)), Array(2).fill("it overlaps another partition")],
     ["a cut", () => must("truncate -s 16M source"), [null, "it runs past the end of the disk"]],
+    [
+      "a table within a partition",
+      () => writeAt("source", MiB, bytes("source").subarray(0, 512)),
+      ["it holds a partition table of its own", null],
+    ],
     ["a RAID member", () => raidMark(9 * MiB), [expect.stringMatching(/both .*linux_raid_member/), null]],
     [
       "a whole disk in a RAID",
@@ -181,6 +186,15 @@ needing(NEEDS, "--skip-free", () => {
       spoil();
       expect(reasons("dj backup --skip-free source a")).toEqual(expected);
       must("cmp source a");
+    });
+  }
+
+  for (const family of ["ext", "fat", "exfat", "ntfs"]) {
+    test(`skips in a bare volume of ${family}`, () => {
+      formatted("source", family, 16 * MiB);
+      const [{ skipped, reason }] = done("dj backup --skip-free source a").volumes;
+      expect([skipped > 8 * MiB, reason]).toEqual([true, null]);
+      FAMILIES[family].check("a");
     });
   }
 

@@ -84,3 +84,19 @@ needing([...GUEST, "qemu-img", "debugfs"], "a power cut straight after success",
     }, 600_000);
   }
 });
+
+guestCases(
+  "in a cgroup with little memory",
+  {
+    cores: 2,
+    setUp: `mount -t cgroup2 none /sys/fs/cgroup; echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+      mkdir /sys/fs/cgroup/small; echo 120M >/sys/fs/cgroup/small/memory.max
+      head -c 200M /dev/zero | xz -0 -T2 --block-size=64M >in.xz`,
+  },
+  [
+    [
+      "echo $$ >/sys/fs/cgroup/small/cgroup.procs; dj -qH --decompress -i in.xz -o /dev/null 2>&1",
+      /> 209715200\n$/,
+    ],
+  ],
+);

@@ -185,7 +185,7 @@ needing(["loop devices"], "checksums beside a URL", () => {
       const { origin } = await imageSite(SMALL, [{}], { beside });
       const run = await flash(`'${origin}/a/my os.img?key=1'`);
       run.flashed(SMALL);
-      expect(run.err).toContain(origin + path);
+      expect(run.err).toContain(`checked against ${origin}${decodeURI(path)}\n`);
       beside[path] = line("other");
       (await flash(`'${origin}/a/my os.img'`)).failed(65, hex("other"));
     });

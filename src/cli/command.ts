@@ -3,9 +3,8 @@
 import type { ArgsDef } from "citty";
 import { SIGPIPE } from "../../ffi/constants.ts";
 import { restoreDefault } from "../../ffi/signals.ts";
-import { PLAIN_REPORT, type ReportOptions } from "../plan.ts";
 import { print, type Terminal } from "../report/terminal.ts";
-import type { Reporter } from "../tally.ts";
+import { PLAIN_REPORT, type Reporter, type ReportOptions } from "../reporting.ts";
 import { type Arguments, readWords } from "./getopt.ts";
 import { helpText } from "./help.ts";
 import type { OptionTable } from "./options.ts";

@@ -2,8 +2,9 @@
 import { STDERR } from "../../ffi/io.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
 import type { Unmounting } from "../device/mounted.ts";
-import { type Caution, PLAIN_REPORT, type ReportOptions } from "../plan.ts";
+import type { Caution } from "../presets.ts";
 import { canAsk } from "../report/confirm.ts";
+import { PLAIN_REPORT, type ReportOptions } from "../reporting.ts";
 import type { Arguments, Occurrence } from "./getopt.ts";
 
 export const HELP_OPTION = { help: { type: "boolean", alias: "h", description: "show this help" } } as const;

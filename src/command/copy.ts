@@ -21,19 +21,16 @@ import { type Failure, usageFailure } from "../failure.ts";
 import {
   ALGORITHMS,
   type Checks,
-  exactly,
   type FileSpec,
-  PLAIN_REPORT,
   type Plan,
   type Reading,
-  type ReportOptions,
   type StagePlan,
   standardInput,
   standardOutput,
-  wholeCopy,
 } from "../plan.ts";
+import { exactly, wholeCopy } from "../presets.ts";
+import { type Message, PLAIN_REPORT, type ReportOptions } from "../reporting.ts";
 import { CODECS, codecNames, ENCODING_CODECS } from "../stage/codec/index.ts";
-import type { Message } from "../tally.ts";
 import { ddAdvice } from "./dd/advice.ts";
 
 const OPTIONS = defineTable({
@@ -117,7 +114,7 @@ function readingOf(args: CopyArguments, defaults: Reading): Reading {
   const length = args.value("length", parseSize);
   const retry = args.has("retry");
   // These promise something about the whole stream.
-  const fill =
+  const fullBlocks =
     args.occurrencesOf(
       "full",
       "length",
@@ -137,8 +134,8 @@ function readingOf(args: CopyArguments, defaults: Reading): Reading {
     block: args.value("input-block", parseBlock) ?? DEFAULT_BLOCK,
     skip: args.value("skip", parseSize) ?? 0n,
     limit: count === 0n ? undefined : { blocks: Number(count), tail: 0 },
-    fill,
-    onPartial: fill ? "ignore" : retry ? "notice" : "stop",
+    fullBlocks,
+    onPartial: fullBlocks ? "ignore" : retry ? "notice" : "stop",
     onError: retry ? "retry" : "stop",
     direct: args.has("direct"),
     pad: args.value(["pad", "A"], parsePad),

@@ -6,6 +6,7 @@ import { copy } from "./copy.ts";
 const NAMED: Readonly<Record<string, () => Command>> = {
   devices: () => require("./devices.ts").devices,
   flash: () => require("./flash/index.ts").flash,
+  verify: () => require("./flash/verify.ts").verifyCommand,
   backup: () => require("./backup/index.ts").backup,
   wipe: () => require("./wipe.ts").wipe,
   rescue: () => require("./rescue/index.ts").rescue,

@@ -10,20 +10,21 @@ import {
   YES_OPTION,
 } from "../cli/shared-options.ts";
 import { parseHexBytes } from "../cli/values.ts";
-import { type Claims, requireMedium } from "../device/guards.ts";
+import { type OpenedOutputs, requireMedium } from "../device/guards.ts";
 import { guardTargets, type Unmounting } from "../device/mounted.ts";
 import { type OpenFile, sectorSizeOf } from "../endpoint/file.ts";
 import { openForReadBack, openInput } from "../endpoint/open.ts";
-import { type Volume, volumeOf } from "../endpoint/peek.ts";
+import { type Peekable, peekableOf } from "../endpoint/peek.ts";
 import { swapped } from "../endpoint/replace.ts";
 import { runCopy } from "../engine/copy.ts";
 import { dataFailure, Failure, Status } from "../failure.ts";
 import { findSignatures, signatureRanges, volumesOf } from "../image/signatures.ts";
-import { copyToDisks, exactly, namedFile, type Plan, type Range, type Selection } from "../plan.ts";
+import { namedFile, type Plan, type Range, type Selection } from "../plan.ts";
+import { copyToDisks, exactly } from "../presets.ts";
 import { confirm } from "../report/confirm.ts";
 import { showDryRun } from "../report/dry-run.ts";
 import { resultLines } from "../report/summary.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 
 const OPTIONS = defineTable({
   meta: { name: "wipe", description: "overwrite a disk" },
@@ -52,12 +53,12 @@ interface Wipe {
 
 /** What `--quick` looks at. The volumes are noted first, since their table is about to go. */
 interface Survey {
-  readonly whole: Volume;
+  readonly whole: Peekable;
   readonly volumes: readonly Range[];
 }
 
 function surveyOf(disk: OpenFile, reporter: Reporter): Survey {
-  const whole = volumeOf(openForReadBack(disk, "verify", reporter), reporter);
+  const whole = peekableOf(openForReadBack(disk, "verify", reporter), reporter);
   return { whole, volumes: volumesOf(whole, sectorSizeOf(disk)) };
 }
 
@@ -74,7 +75,7 @@ function requireBlank({ whole, volumes }: Survey): void {
 
 function planFor(
   { device, plan, quick }: Wipe,
-  [disk]: Claims,
+  [disk]: OpenedOutputs,
   reporter: Reporter,
 ): { plan: Plan; survey: Survey | undefined } {
   if (!disk) throw swapped(device);
@@ -111,16 +112,11 @@ export const wipe: Command = commandOf(OPTIONS, (args) => {
   args.atMostOneOf("quick", "random", "pattern");
   const random = args.has("random");
   const bytes = args.value("pattern", parseHexBytes);
-  const base = copyToDisks(
-    namedFile(random ? "/dev/urandom" : "/dev/zero"),
-    [device],
-    args.has("verify"),
-    cautionOf(args),
-  );
+  const base = copyToDisks(namedFile("/dev/zero"), [device], args.has("verify"), cautionOf(args));
   // To the engine /dev/zero is one long hole, and a hole on a disk is BLKZEROOUT.
   const plan: Plan = {
     ...base,
-    stages: bytes ? [{ kind: "pattern", bytes }] : [],
+    stages: bytes ? [{ kind: "pattern", bytes }] : random ? [{ kind: "random" }] : [],
     writing: { ...base.writing, holes: random || bytes ? "none" : "punch" },
   };
   const filling = random ? "random bytes" : bytes ? "the pattern" : "zeros";

@@ -8,13 +8,13 @@ import { kindOf, type OpenFile, sameFile } from "../endpoint/file.ts";
 import { lookAt, requireReadable } from "../endpoint/open.ts";
 import { Failure, Status, usageFailure } from "../failure.ts";
 import type { FileSpec, Plan } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { claimOutput } from "./in-use.ts";
 import { refuseOvertaking } from "./overlap.ts";
 import { guardPieces } from "./split.ts";
 
 /** For each output: the file if it is open already, as a disk is. */
-export type Claims = readonly (OpenFile | undefined)[];
+export type OpenedOutputs = readonly (OpenFile | undefined)[];
 
 /** Not even `--force` makes a disk out of anything else. */
 function requireBlockDevice({ path = "" }: FileSpec): void {
@@ -37,7 +37,7 @@ export function guardOutputs(
   input: OpenFile,
   signals: Signals,
   claim: typeof claimOutput = claimOutput,
-): Claims {
+): OpenedOutputs {
   if (plan.writing.disksOnly) plan.outputs.forEach(requireBlockDevice);
   if (plan.guards === "none") return [];
   const force = plan.guards === "forced";

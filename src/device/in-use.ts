@@ -10,13 +10,13 @@ import { lookAt, mustOpen, openFailure, tryOpen } from "../endpoint/open.ts";
 import { swapped } from "../endpoint/replace.ts";
 import { callFailure, Failure, refusal, Status } from "../failure.ts";
 import { type FileSpec, namedFile } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { refuseNewFileAmongDevices } from "./placement.ts";
 import { storageOf } from "./storage.ts";
 import { type BlockNode, diskOf, nodeNumbered } from "./sysfs.ts";
 import { describeUses, isOwnMount, readStack, topmostOf, type Use, usesOf } from "./usage.ts";
 
-export interface Claim {
+export interface ClaimOptions {
   readonly force: boolean;
   readonly dryRun: boolean;
   /** The offset that writing is known to reach. */
@@ -93,7 +93,7 @@ function readOnly(spec: FileSpec): Failure {
 }
 
 /** While a disk is held with O_EXCL, nobody can mount it, swap on it or stack a device on it. */
-function openExclusively(spec: FileSpec, { force, dryRun }: Claim, signals: Signals): OpenFile {
+function openExclusively(spec: FileSpec, { force, dryRun }: ClaimOptions, signals: Signals): OpenFile {
   const access = dryRun ? O_RDONLY : O_WRONLY;
   let file = tryOpen(spec, access | O_EXCL, signals);
   if (file === -EBUSY && !force) throw refusal(spec.name, UNSEEN_USE);
@@ -104,7 +104,7 @@ function openExclusively(spec: FileSpec, { force, dryRun }: Claim, signals: Sign
 }
 
 /** Gives the open file if the output is a disk, which then stays open until the run ends. */
-export function claimOutput(spec: FileSpec, claim: Claim, signals: Signals): OpenFile | undefined {
+export function claimOutput(spec: FileSpec, claim: ClaimOptions, signals: Signals): OpenFile | undefined {
   const found = lookAt(spec, STDOUT);
   if (!found && spec.path !== undefined && !claim.force) refuseNewFileAmongDevices(spec.path);
   if (found?.type !== S_IFBLK) return undefined;
@@ -116,7 +116,7 @@ export function claimOutput(spec: FileSpec, claim: Claim, signals: Signals): Ope
 }
 
 /** The checks of `claimOutput` on a disk, as if its mounts were gone. It is opened only for reading, and not held. */
-export function previewOutput(spec: FileSpec, found: Stat, claim: Claim, signals: Signals): OpenFile {
+export function previewOutput(spec: FileSpec, found: Stat, claim: ClaimOptions, signals: Signals): OpenFile {
   signals.mayBlock();
   if (!claim.force) {
     const [storage, stack] = [storageOf(found), readStack()];
@@ -129,7 +129,7 @@ export function previewOutput(spec: FileSpec, found: Stat, claim: Claim, signals
   return requireWritable(spec, file, claim);
 }
 
-function requireWritable(spec: FileSpec, file: OpenFile, claim: Claim): OpenFile {
+function requireWritable(spec: FileSpec, file: OpenFile, claim: ClaimOptions): OpenFile {
   if (isReadOnly(file.fd)) throw readOnly(spec);
   const reach = offsetOf(file.fd) + claim.reach;
   if (file.size !== undefined && reach > file.size && !claim.force) {

@@ -9,10 +9,11 @@ import { closeFile } from "../endpoint/finish.ts";
 import { lookAt } from "../endpoint/open.ts";
 import { swapped } from "../endpoint/replace.ts";
 import { Failure, Status } from "../failure.ts";
-import type { Caution, FileSpec, Plan } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
-import { type Claims, guardOutputs } from "./guards.ts";
-import { type Claim, claimOutput, claimSource, previewOutput, refuseUses, refuseWriters } from "./in-use.ts";
+import type { FileSpec, Plan } from "../plan.ts";
+import type { Caution } from "../presets.ts";
+import type { Reporter } from "../reporting.ts";
+import { guardOutputs, type OpenedOutputs } from "./guards.ts";
+import { type ClaimOptions, claimOutput, claimSource, previewOutput, refuseUses, refuseWriters } from "./in-use.ts";
 import type { Mount } from "./mounts.ts";
 import { storageUnderPath } from "./placement.ts";
 import { allStorageUnder, type Storage, storageOf, storageOfFile } from "./storage.ts";
@@ -24,11 +25,11 @@ export type Unmounting = "asked" | "offered" | "never";
 
 export interface Targets {
   /** To describe and to read. One that is still mounted is not open for writing. */
-  readonly disks: Claims;
+  readonly disks: OpenedOutputs;
   /** What the question has to say. */
   readonly warnings: readonly string[];
   /** Unmounts, and gives the disks held for writing. Call it once, when nothing else can stop the run. */
-  claim(): Claims;
+  claim(): OpenedOutputs;
 }
 
 /** The server of a FUSE file system lets go of its device a moment after the unmount. */
@@ -63,14 +64,19 @@ function sayDryRun(name: string, mounts: readonly Mount[], reporter: Reporter): 
 }
 
 /** The refusal names `--unmount`, if mounts are all that is in the way. */
-function claimOrSuggest(spec: FileSpec, found: Stat, claim: Claim, reporter: Reporter): OpenFile | undefined {
+function claimOrSuggest(
+  spec: FileSpec,
+  found: Stat,
+  claim: ClaimOptions,
+  reporter: Reporter,
+): OpenFile | undefined {
   const uses = usesOf(storageOf(found), readStack());
   if (uses.every(isOwnMount)) refuseUses(spec.name, uses, "in use", "; --unmount unmounts that");
   return claimOutput(spec, claim, reporter);
 }
 
 /** Nothing holds a mounted disk while the question waits, so it may have been changed for another. */
-function takeOver(seen: OpenFile, sequence: number, claim: Claim, reporter: Reporter): OpenFile {
+function takeOver(seen: OpenFile, sequence: number, claim: ClaimOptions, reporter: Reporter): OpenFile {
   const held = patiently(() => claimOutput(seen, claim, reporter), reporter);
   if (!held || !sameFile(held.stat, seen.stat) || held.size !== seen.size || diskSequence(held.fd) !== sequence)
     throw swapped(seen.name);
@@ -82,7 +88,7 @@ interface Pending {
   readonly seen: OpenFile;
   readonly mounts: readonly Mount[];
   readonly sequence: number;
-  readonly claim: Claim;
+  readonly claim: ClaimOptions;
 }
 
 /** As `guardOutputs`. A disk that has no mounts is held at once. */

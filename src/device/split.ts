@@ -9,7 +9,7 @@ import { namedFile, type Plan } from "../plan.ts";
 import { refuseNewFileAmongDevices } from "./placement.ts";
 
 /** How many pieces a copy will make, where that is known. */
-export function pieceCount(plan: Plan, input: OpenFile, size: number): number | undefined {
+function pieceCount(plan: Plan, input: OpenFile, size: number): number | undefined {
   const reach = outputReach(plan, input);
   return reach === undefined ? undefined : Math.max(1, Math.ceil(Number(reach) / size));
 }
@@ -40,7 +40,7 @@ export function guardPieces(plan: Plan, input: OpenFile, name: string, size: num
     const reach = outputReach(plan, input);
     const leftOver =
       reach === undefined ? number > 1 : number > (count ?? 1) || BigInt((number - 1) * size) + found.size > reach;
-    if (leftOver && !force)
+    if ((leftOver || number === 0) && !force)
       throw refusal(
         spec.name,
         `is left from an earlier run that ${reach === undefined ? "may have been" : "was"} longer`,

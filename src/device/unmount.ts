@@ -8,7 +8,7 @@ import { baseName, folderOf } from "../base/paths.ts";
 import { escaped } from "../base/quote.ts";
 import { uninterrupted } from "../endpoint/file.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import { devicesOf, type Mount, readMounts } from "./mounts.ts";
 import { overlaps, type Storage, storageOfDevice } from "./storage.ts";
 import { attribute } from "./sysfs.ts";

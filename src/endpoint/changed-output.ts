@@ -2,7 +2,8 @@
 import type { Address } from "../../ffi/memory.ts";
 import { advance, inPieces } from "../base/memory.ts";
 import { KiB } from "../base/units.ts";
-import type { Changes, Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
+import type { Changes } from "../tally.ts";
 import type { Comparer } from "./comparer.ts";
 import type { OpenFile } from "./file.ts";
 import { closeFile } from "./finish.ts";
@@ -67,7 +68,7 @@ export class ChangedOutput extends Output {
     catchUpTo(length);
   }
 
-  override skip(length: number): void {
+  override seekBy(length: number): void {
     this.behind += length;
     this.offset += length;
   }
@@ -87,7 +88,7 @@ export class ChangedOutput extends Output {
   }
 
   private catchUp(): void {
-    if (this.behind > 0) this.inner.skip(this.behind);
+    if (this.behind > 0) this.inner.seekBy(this.behind);
     this.behind = 0;
   }
 

@@ -3,7 +3,8 @@ import { type Address, view } from "../../ffi/memory.ts";
 import { inPieces } from "../base/memory.ts";
 import { exactSize } from "../base/units.ts";
 import { callFailure, dataFailure } from "../failure.ts";
-import type { Changes, Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
+import type { Changes } from "../tally.ts";
 import type { Comparer } from "./comparer.ts";
 import type { OpenFile } from "./file.ts";
 import { Output, PLAIN_OUTPUT } from "./output.ts";
@@ -34,7 +35,7 @@ export class ComparedOutput extends Output {
     });
   }
 
-  override skip(length: number): void {
+  override seekBy(length: number): void {
     this.offset += length;
   }
 

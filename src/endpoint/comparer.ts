@@ -3,7 +3,7 @@ import { type Address, sameMemory } from "../../ffi/memory.ts";
 import { advance, allocate, isZero, type Region, ZEROS } from "../base/memory.ts";
 import { KiB, MiB, PAGE } from "../base/units.ts";
 import { type Range, rangesWithin } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { forgetCache } from "./cache.ts";
 import type { OpenFile } from "./file.ts";
 import { syncOutput } from "./finish.ts";

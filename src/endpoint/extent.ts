@@ -2,7 +2,7 @@
 import type { Stat } from "../../ffi/files.ts";
 import { STDOUT } from "../../ffi/io.ts";
 import { minOffset } from "../base/units.ts";
-import { changesLength, type FileSpec, limitBytes, type Plan, totalLength } from "../plan.ts";
+import { changesLength, type FileSpec, limitBytes, type Plan, totalLength, unpackedSize } from "../plan.ts";
 import { appends, isEndless, type OpenFile, offsetOf } from "./file.ts";
 
 /** The offset of the first byte copied. Ask before the input has been moved. */

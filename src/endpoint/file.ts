@@ -8,7 +8,7 @@ import type { Address } from "../../ffi/memory.ts";
 import { PAGE, SMALLEST_SECTOR } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { FileSpec } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 
 /** On anything but "other", nobody can tell one large call from many small ones. */
 export type Kind = "file" | "disk" | "pipe" | "null" | "zero" | "random" | "virtual" | "other";

@@ -7,7 +7,7 @@ import { rereadPartitions } from "../../ffi/ioctl.ts";
 import { folderOf, linkTarget } from "../base/paths.ts";
 import { callFailure } from "../failure.ts";
 import type { Writing } from "../plan.ts";
-import type { Reporter, Signals } from "../tally.ts";
+import type { Reporter, Signals } from "../reporting.ts";
 import { isStorage, type OpenFile, uninterrupted } from "./file.ts";
 
 export function syncOutput(file: OpenFile, how: Writing["sync"], reporter: Signals): void {

@@ -8,7 +8,7 @@ import { allocateForDirectIo } from "../base/memory.ts";
 import { MiB, roundUp } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { Plan } from "../plan.ts";
-import type { Reporter, Signals } from "../tally.ts";
+import type { Reporter, Signals } from "../reporting.ts";
 import { dropBehind } from "./cache.ts";
 import {
   directly,

@@ -3,7 +3,7 @@ import { EISDIR, S_IFDIR } from "../../ffi/constants.ts";
 import { minOffset } from "../base/units.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import type { Plan } from "../plan.ts";
-import type { Reporter, Signals } from "../tally.ts";
+import type { Reporter, Signals } from "../reporting.ts";
 import { type OpenFile, readOffsetOf, type Virtual } from "./file.ts";
 import { Input, readAt } from "./input.ts";
 import { virtualFile } from "./virtual.ts";

@@ -5,7 +5,7 @@ import { fstat, open, type Stat, stat } from "../../ffi/files.ts";
 import { ftruncate, getFlags, STDIN, STDOUT, setFlags } from "../../ffi/io.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import type { FileSpec, OpenFlag, Writing } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { forgetCache } from "./cache.ts";
 import {
   canHang,

@@ -7,7 +7,8 @@ import { allocateForDirectIo, inPieces, ZEROS } from "../base/memory.ts";
 import { MAX_OFFSET, MiB, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { Plan, Writing } from "../plan.ts";
-import type { Changes, Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
+import type { Changes } from "../tally.ts";
 import { dropBehind, forgetCache } from "./cache.ts";
 import { directly, isStorage, type OpenFile, switchDirect, switched, waitOut, writeOffsetOf } from "./file.ts";
 import { closeFile, setLength, syncOutput } from "./finish.ts";
@@ -17,16 +18,16 @@ export interface OutputOptions {
   /** Never divide a write. */
   readonly wholeCalls: boolean;
   /** A sync will follow, so writing back starts early and little is left for it. */
-  readonly syncs: boolean;
+  readonly startsWriteback: boolean;
   /** Under dd's `oflag=direct`, a write shorter than this turns direct I/O off. */
   readonly block: number;
 }
 
-export const PLAIN_OUTPUT: OutputOptions = { wholeCalls: false, syncs: false, block: 0 };
+export const PLAIN_OUTPUT: OutputOptions = { wholeCalls: false, startsWriteback: false, block: 0 };
 
 export function outputOptions({ writing, checks, perBlock }: Plan, file: OpenFile): OutputOptions {
-  const syncs = (writing.sync === "durable" || checks.verify) && file.alignment === 0;
-  return { wholeCalls: perBlock, syncs, block: writing.block };
+  const startsWriteback = (writing.sync === "durable" || checks.verify) && file.alignment === 0;
+  return { wholeCalls: perBlock, startsWriteback, block: writing.block };
 }
 
 const WRITEBACK_STEP: number = 8 * MiB;
@@ -92,7 +93,7 @@ export class Output {
   credit(length: number): void {
     this.offset += length;
     this.count += length;
-    if (this.options.syncs) this.writeBack(length);
+    if (this.options.startsWriteback) this.writeBack(length);
   }
 
   /** True when zeros cost no I/O. */
@@ -138,11 +139,11 @@ export class Output {
 
   /** Goes to any offset, for a rescue. */
   moveTo(offset: number): void {
-    if (offset !== this.offset) this.skip(offset - this.offset);
+    if (offset !== this.offset) this.seekBy(offset - this.offset);
   }
 
   /** Leaves so many bytes of the output as they are. */
-  skip(length: number): void {
+  seekBy(length: number): void {
     const result = this.stepOver(length);
     if (result < 0) throw callFailure("seek", this.file.name, result);
     this.offset += length;

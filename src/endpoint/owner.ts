@@ -1,7 +1,7 @@
 /** Hands files made under sudo or doas to the person who ran it. */
 import { fchown, type Owner, userNamed } from "../../ffi/files.ts";
 import { callFailure } from "../failure.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import type { OpenFile } from "./file.ts";
 import type { NewFile } from "./replace.ts";
 

@@ -3,7 +3,7 @@ import { view } from "../../ffi/memory.ts";
 import { allocate } from "../base/memory.ts";
 import { MiB } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import type { OpenFile } from "./file.ts";
 import { readAt } from "./input.ts";
 
@@ -13,14 +13,14 @@ export const LONGEST_PEEK: number = MiB;
 export type Peek = (offset: number, length: number) => Buffer;
 
 /** A file or disk that is open for looking into. */
-export interface Volume {
+export interface Peekable {
   readonly name: string;
   readonly fd: number;
   readonly size: number;
   readonly peek: Peek;
 }
 
-export function volumeOf(file: OpenFile, signals: Signals): Volume {
+export function peekableOf(file: OpenFile, signals: Signals): Peekable {
   return { name: file.name, fd: file.fd, size: Number(file.size), peek: peeker(file, signals) };
 }
 

@@ -4,7 +4,7 @@ import { unlink } from "../../ffi/files.ts";
 import { baseName, folderOf, namesIn } from "../base/paths.ts";
 import { callFailure } from "../failure.ts";
 import { namedFile, type Writing } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { forgetCache } from "./cache.ts";
 import { type OpenFile, type Virtual, withDirectIo } from "./file.ts";
 import { closeFile } from "./finish.ts";
@@ -27,12 +27,12 @@ export function existingPieces(name: string): number[] {
     entry.startsWith(prefix) ? entry.slice(prefix.length) : [],
   );
   const numbers = suffixes.filter((suffix) => /^(\d{3}|[1-9]\d{3,5})$/.test(suffix)).map(Number);
-  return numbers.filter((number) => number > 0).sort((a, b) => a - b);
+  return numbers.sort((a, b) => a - b);
 }
 
-/** Removes the pieces after the first `kept`. */
+/** Removes the pieces after the first `kept`, and any NAME.000 from another program, which `cat` would join too. */
 export function removePiecesAfter(name: string, kept: number, signals: Signals): void {
-  const surplus = existingPieces(name).filter((number) => number > kept);
+  const surplus = existingPieces(name).filter((number) => number > kept || number === 0);
   const entry = surplus.length > 0 ? entryAt(name, signals) : undefined;
   for (const number of surplus) if (entry) removeEntry({ ...entry, path: pieceName(name, number) }, signals);
 }

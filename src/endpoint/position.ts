@@ -6,7 +6,7 @@ import type { Region } from "../base/memory.ts";
 import { MAX_OFFSET, minOffset } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { Plan } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import type { OpenFile } from "./file.ts";
 import { type Input, readAt } from "./input.ts";
 
@@ -85,12 +85,12 @@ function skipBytes(input: Input, plan: Plan, buffer: Region, reporter: Reporter)
 /** dd skips a stream by counting reads, so short ones leave it short of the offset. */
 function skipReads(input: Input, plan: Plan, buffer: Region, reporter: Reporter): boolean {
   const { file } = input;
-  const { skip, block, fill } = plan.reading;
+  const { skip, block, fullBlocks } = plan.reading;
   if (seekBy(file, skip, "skip")) return file.stat.type !== S_IFREG || input.origin + skip <= file.stat.size;
   for (let left = skip; left > 0n; left -= BigInt(block)) {
     const length = minOffset(left, BigInt(block));
     const before = input.taken;
-    if (fill) consume(input, length, buffer, reporter);
+    if (fullBlocks) consume(input, length, buffer, reporter);
     else mustRead(input, buffer.at, Number(length), reporter);
     if (input.taken === before) break;
   }

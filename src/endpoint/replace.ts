@@ -10,7 +10,7 @@ import { addressOf } from "../../ffi/memory.ts";
 import { baseName, folderOf, linkTarget } from "../base/paths.ts";
 import { callFailure, Failure, refusal, Status } from "../failure.ts";
 import { namedFile } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { type OpenFile, probe, sameFile, uninterrupted } from "./file.ts";
 import { closeFile, syncFolderOf, syncOutput } from "./finish.ts";
 import { mustOpen, openFailure, tryOpen } from "./open.ts";
@@ -101,7 +101,7 @@ export function createTemporary(
 }
 
 /** Writes, syncs and closes a small file. */
-export function fill(file: OpenFile, pieces: Iterable<Uint8Array>, signals: Signals): void {
+export function writeWhole(file: OpenFile, pieces: Iterable<Uint8Array>, signals: Signals): void {
   try {
     const output = new Output(file, PLAIN_OUTPUT, signals);
     for (const piece of pieces) if (piece.length > 0) output.write(addressOf(piece), piece.length);

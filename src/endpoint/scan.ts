@@ -2,7 +2,7 @@
 import { allocateForDirectIo, type Region } from "../base/memory.ts";
 import { MiB } from "../base/units.ts";
 import type { Range } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import type { OpenFile } from "./file.ts";
 import { readAt } from "./input.ts";
 

@@ -8,7 +8,7 @@ import { advance, inPieces, isZero, ZEROS } from "../base/memory.ts";
 import { KiB, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
 import type { Plan } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { appends, isLostWrite, isStorage, type OpenFile, offsetOf, sizeNow } from "./file.ts";
 import { setLength } from "./finish.ts";
 import { Output, outputOptions } from "./output.ts";

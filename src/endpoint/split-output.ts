@@ -2,7 +2,8 @@
 import type { Address } from "../../ffi/memory.ts";
 import { advance } from "../base/memory.ts";
 import { type Plan, syncOf, type Writing } from "../plan.ts";
-import type { Changes, Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
+import type { Changes } from "../tally.ts";
 import type { OpenFile, Pieces } from "./file.ts";
 import { Output, PLAIN_OUTPUT } from "./output.ts";
 import { MOST_PIECES } from "./pieces.ts";

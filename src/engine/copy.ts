@@ -1,6 +1,6 @@
 /** A whole copy, from an open input to closed outputs. */
 import type { Emit } from "../base/memory.ts";
-import type { Claims } from "../device/guards.ts";
+import type { OpenedOutputs } from "../device/guards.ts";
 import { bytesToRead, bytesToWrite } from "../endpoint/extent.ts";
 import type { OpenFile } from "../endpoint/file.ts";
 import { Input } from "../endpoint/input.ts";
@@ -8,12 +8,13 @@ import type { Output } from "../endpoint/output.ts";
 import { skipInput } from "../endpoint/position.ts";
 import { dataFailure, failureOf, Interrupted, Status } from "../failure.ts";
 import { type Digest, limitBytes, type Plan } from "../plan.ts";
+import { attempt, type Reporter } from "../reporting.ts";
 import { chain } from "../stage/chain.ts";
 import { requireLibraries } from "../stage/codec/index.ts";
 import { passThrough } from "../stage/convert.ts";
 import { checkDigest } from "../stage/digest.ts";
 import { selector } from "../stage/selection.ts";
-import { attempt, type OutputResult, type Reporter, type Result } from "../tally.ts";
+import type { OutputResult, Result } from "../tally.ts";
 import { StreamDigests } from "./digests.ts";
 import { FAST_PATHS } from "./fast/index.ts";
 import { type FastPaths, NO_FAST_PATHS } from "./fast-paths.ts";
@@ -52,7 +53,7 @@ function copyStream(copy: Copy, fast: FastPaths): boolean {
   });
   // That the data is incomplete is no news after a failed read.
   if (late && !(early && late.status === Status.data)) reporter.fail(late);
-  const flushed = attempt(reporter, () => records.flush());
+  const flushed = attempt(reporter, () => records.sendHeld());
   for (const output of records.outputs) {
     if (output.ok) output.ok = attempt(reporter, () => output.settle());
     else attempt(reporter, () => output.abandon());
@@ -69,7 +70,7 @@ function stopForSignal(copy: Copy): void {
       reporter.allowLastWrites();
       attempt(reporter, () => {
         if (plan.stages.length === 0) passUnfinishedBlock(copy);
-        records.flush();
+        records.sendHeld();
       });
     }
   } catch (thrown) {
@@ -83,7 +84,7 @@ function stopForSignal(copy: Copy): void {
  * Opens the outputs that the guards have not `claimed` already, and copies. From the first byte on, failures go to
  * the reporter as they happen, and only `Interrupted` is thrown.
  */
-export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter: Reporter): Result {
+export function runCopy(plan: Plan, opened: OpenFile, claimed: OpenedOutputs, reporter: Reporter): Result {
   const fast = plan.perBlock ? NO_FAST_PATHS : FAST_PATHS;
   const { buffer, hold } = allocateBuffers(plan, opened, fast.bufferSize(plan, opened));
   requireLibraries(plan.stages);
@@ -103,7 +104,7 @@ export function runCopy(plan: Plan, opened: OpenFile, claimed: Claims, reporter:
   const copy: Copy = { plan, input, buffer, stages, records, reporter, filled: 0 };
 
   const total = (records.measuresProgress ? bytesToWrite : bytesToRead)(plan, files.input);
-  reporter.enter("copy", Number(total ?? -1));
+  reporter.enter(plan.writing.compare === "only" ? "verify" : "copy", Number(total ?? -1));
   let whole = false;
   let found: Digest[] = [];
   try {

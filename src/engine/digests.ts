@@ -2,9 +2,9 @@
 import type { Address } from "../../ffi/memory.ts";
 import { inPieces } from "../base/memory.ts";
 import type { Algorithm, Checks, Digest } from "../plan.ts";
+import type { Reporter } from "../reporting.ts";
 import { Digester, WindowDigester } from "../stage/digest.ts";
 import { PageHashes } from "../stage/page-hashes.ts";
-import type { Reporter } from "../tally.ts";
 
 export class StreamDigests {
   readonly pages: PageHashes | undefined;

@@ -4,7 +4,7 @@ import type { OpenFile } from "../endpoint/file.ts";
 import type { Output } from "../endpoint/output.ts";
 import { plainScan, type StartScan } from "../endpoint/scan.ts";
 import type { Plan } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import type { Copy } from "./loop.ts";
 
 /** Writes what is not yet out of a run that starts at a record's edge, `position` bytes into the stream. */

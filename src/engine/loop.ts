@@ -7,8 +7,8 @@ import type { Input } from "../endpoint/input.ts";
 import { consume } from "../endpoint/position.ts";
 import { callFailure, Failure, Status } from "../failure.ts";
 import type { Plan } from "../plan.ts";
+import type { Reporter } from "../reporting.ts";
 import type { Stage } from "../stage/stage.ts";
-import type { Reporter } from "../tally.ts";
 import type { OutputRecords } from "./records.ts";
 
 /** A copy under way. */
@@ -70,13 +70,13 @@ function nextLength(copy: Copy): number {
 
 /** Reads into the buffer, once or until the block is full. Gives the last read's result. */
 function readBlock(copy: Copy, wanted: number): number {
-  const { block, fill, onError, pad } = copy.plan.reading;
+  const { block, fullBlocks, onError, pad } = copy.plan.reading;
   // A direct read that fails may still have filled some sectors. Padding first keeps them.
   if (onError === "skip" && pad !== undefined) fillMemory(copy.buffer.at, pad, block);
   for (;;) {
     const result = copy.input.read(copy.buffer.at + copy.filled, wanted - copy.filled);
     if (result > 0) copy.filled += result;
-    if (result <= 0 || copy.filled === wanted || !fill) return result;
+    if (result <= 0 || copy.filled === wanted || !fullBlocks) return result;
     copy.reporter.checkpoint();
   }
 }

@@ -2,14 +2,14 @@
 import { type Address, mapMemory } from "../../ffi/memory.ts";
 import { allocateForDirectIo, type Region } from "../base/memory.ts";
 import { MiB } from "../base/units.ts";
-import type { Claims } from "../device/guards.ts";
+import type { OpenedOutputs } from "../device/guards.ts";
 import { isStorage, type OpenFile, withDirectIo } from "../endpoint/file.ts";
 import { openForReadBack, openOutput } from "../endpoint/open.ts";
 import { openPieces, piecesReader } from "../endpoint/pieces.ts";
 import { removeUnused, swapped } from "../endpoint/replace.ts";
 import { callFailure } from "../failure.ts";
 import { type FileSpec, limitBytes, type Plan } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 
 export interface OpenFiles {
   readonly input: OpenFile;
@@ -49,7 +49,7 @@ function goDirect(file: OpenFile, reporter: Reporter): OpenFile {
 }
 
 /** If one output cannot be opened, those that were created for the copy are removed again. */
-export function openFiles(plan: Plan, input: OpenFile, claimed: Claims, reporter: Reporter): OpenFiles {
+export function openFiles(plan: Plan, input: OpenFile, claimed: OpenedOutputs, reporter: Reporter): OpenFiles {
   const outputs: OpenFile[] = [];
   const open = (spec: FileSpec): OpenFile =>
     spec.split

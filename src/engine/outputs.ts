@@ -9,7 +9,7 @@ import { Output, outputOptions } from "../endpoint/output.ts";
 import { SparseOutput } from "../endpoint/sparse-output.ts";
 import { SplitOutput } from "../endpoint/split-output.ts";
 import type { Plan, Range } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import { type FastPaths, NO_FAST_PATHS } from "./fast-paths.ts";
 
 /** What the file should hold when the copy is done, counted from where it starts. */

@@ -1,7 +1,7 @@
 /** Holds a copy to a rate. */
 import { sleep } from "../../ffi/io.ts";
 import { now } from "../base/units.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 
 /** Such a copy moves in slices of this long. Time spent stalled earns at most one slice of credit. */
 const SLICE_MS = 50;

@@ -1,4 +1,9 @@
-/** The output side of a copy: cuts the stream into records, writes each to every output, and counts what got out. */
+/**
+ * The output side of a copy: cuts the stream into records, writes each to every output, and counts what got out.
+ *
+ * A run is the bytes of one call to `write`, which may be many records. Record edges repeat with a period, so records
+ * are counted by dividing the bytes written. A partial input block breaks that pattern, and so ends a stretch.
+ */
 import { type Address, copyMemory, fillMemory } from "../../ffi/memory.ts";
 import { advance, ZEROS } from "../base/memory.ts";
 import { MiB, minOffset, remainder, roundDown } from "../base/units.ts";
@@ -7,7 +12,7 @@ import type { Output } from "../endpoint/output.ts";
 import { seekOutput } from "../endpoint/position.ts";
 import { type Detail, Failure } from "../failure.ts";
 import { changesLength, type Plan, unpackedSize } from "../plan.ts";
-import type { Reporter, Signals } from "../tally.ts";
+import type { Reporter, Signals } from "../reporting.ts";
 import type { FastPaths, WriteRun } from "./fast-paths.ts";
 import { rateLimiter, sliceOf } from "./rate.ts";
 
@@ -29,7 +34,7 @@ function recordByRecord(plan: Plan, output: Output, signals: Signals): WriteRun 
   return (at, length, position) => {
     for (let done = output.accepted() - position; done < length; ) {
       const size = Math.min(recordLeft(plan, done), length - done);
-      if (stride > 1 && position + done > 0) output.skip((stride - 1) * block);
+      if (stride > 1 && position + done > 0) output.seekBy((stride - 1) * block);
       output.write(advance(at, done), size);
       done += size;
       if (done < length) signals.checkpoint();
@@ -104,8 +109,8 @@ export class OutputRecords {
 
   /** Leaves so many bytes of each output as they are. */
   skip(length: number): void {
-    this.flush();
-    this.eachOutput((output) => output.skip(length));
+    this.sendHeld();
+    this.eachOutput((output) => output.seekBy(length));
   }
 
   /** Fills up the last block, if the plan says so. */
@@ -119,7 +124,7 @@ export class OutputRecords {
   }
 
   /** Sends what is held. */
-  flush(): void {
+  sendHeld(): void {
     const held = this.plan.writing.gather ? this.taken % this.period : 0;
     if (held > 0 && !this.broken) this.send(this.hold, held, this.taken - held);
   }
@@ -234,6 +239,7 @@ export class OutputRecords {
       length - done,
       roundDown(slice, this.period) || (divisible ? slice : recordLeft(plan, done)),
     );
+    // A signal may end the wait with part of the run unwritten, and nothing may follow that gap.
     this.broken = true;
     this.waitForRate?.(size);
     this.broken = false;

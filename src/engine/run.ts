@@ -11,7 +11,7 @@ import { joinInputs } from "../endpoint/joined.ts";
 import { lookAt, openInput } from "../endpoint/open.ts";
 import type { FileSpec, Plan } from "../plan.ts";
 import { showDryRun } from "../report/dry-run.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import { runCopy } from "./copy.ts";
 
 /** A file that is yet to be created is judged by its folder. */

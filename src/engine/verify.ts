@@ -7,8 +7,8 @@ import { readAt } from "../endpoint/input.ts";
 import type { StartScan } from "../endpoint/scan.ts";
 import { callFailure, dataFailure } from "../failure.ts";
 import type { Range } from "../plan.ts";
+import type { Reporter } from "../reporting.ts";
 import { PageHashes } from "../stage/page-hashes.ts";
-import type { Reporter } from "../tally.ts";
 
 const LONGEST_SEARCH: number = 32 * MiB;
 

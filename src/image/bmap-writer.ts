@@ -7,8 +7,8 @@ import { closeFile } from "../endpoint/finish.ts";
 import { lookAt, openStorage } from "../endpoint/open.ts";
 import { peeker } from "../endpoint/peek.ts";
 import { DIGEST_LENGTHS, namedFile, type Range, type ZeroRun } from "../plan.ts";
+import type { Signals } from "../reporting.ts";
 import { newHasher } from "../stage/digest.ts";
-import type { Signals } from "../tally.ts";
 
 /** What dj records about the image in the map's comments. `docs/architecture.md` gives the format. */
 export interface MapOwner {

@@ -61,7 +61,7 @@ function* rangeElements(text: string, start: number, end: number, bad: Complaint
 }
 
 /** Where a version of the format keeps its checksums. */
-interface Dialect {
+interface ChecksumTags {
   readonly algorithm: Algorithm;
   readonly attribute: string;
   /** The element with the map's own checksum. */
@@ -69,7 +69,7 @@ interface Dialect {
 }
 
 /** 1.4 is 2.0 under an earlier number. */
-function dialectOf(root: Element, bad: Complaint): Dialect {
+function checksumTagsOf(root: Element, bad: Complaint): ChecksumTags {
   const version = textIn(root["@version"]);
   if (version === "1.2" || version === "1.3")
     return { algorithm: "sha1", attribute: "@sha1", seal: version === "1.3" ? "BmapFileSHA1" : undefined };
@@ -99,7 +99,7 @@ export function parseBmap(text: string, path: string): BlockMap {
   const bad: Complaint = (cause) => dataFailure(path, `not a usable block map: ${cause}`);
   const { comments, start, end } = outline(text);
   const root = rootOf(text.slice(0, start) + text.slice(end), "bmap", bad);
-  const { algorithm, attribute, seal } = dialectOf(root, bad);
+  const { algorithm, attribute, seal } = checksumTagsOf(root, bad);
   const number = (tag: string): number => {
     if (!/^\d{1,15}$/.test(textIn(root[tag]))) throw bad(`<${tag}> is missing or not a number`);
     return Number(textIn(root[tag]));

@@ -1,6 +1,6 @@
 /** One copy of a GPT, and the same table laid out for a disk of another size. */
 import { MiB, roundUp } from "../base/units.ts";
-import type { Peek, Volume } from "../endpoint/peek.ts";
+import type { Peek, Peekable } from "../endpoint/peek.ts";
 import type { Range } from "../plan.ts";
 
 /** Offsets in the header. */
@@ -69,7 +69,7 @@ export function backupArea({ entries, sector }: Gpt, end: number): Range {
 }
 
 /** Whether the disk's last sector is where `primary` looks for its backup, and holds that. */
-export function endsInBackupOf(primary: Gpt, { peek, size }: Volume): boolean {
+export function endsInBackupOf(primary: Gpt, { peek, size }: Peekable): boolean {
   const last = size - primary.sector;
   const backup = placeIn(primary, "alternateLba") === last ? readGpt(peek, last, primary.sector) : undefined;
   const shared = ({ header }: Gpt): Buffer => header.subarray(HEADER.firstUsableLba, HEADER.entriesLba);

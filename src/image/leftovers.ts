@@ -1,6 +1,6 @@
 /** The signatures that a disk's earlier contents keep at its end, where a smaller image does not reach. */
 import { KiB, roundDown } from "../base/units.ts";
-import type { Volume } from "../endpoint/peek.ts";
+import type { Peekable } from "../endpoint/peek.ts";
 import { Failure, Status } from "../failure.ts";
 import type { Range } from "../plan.ts";
 import { backupArea, endsInBackupOf, GPT_MAGIC, type Gpt } from "./gpt.ts";
@@ -24,13 +24,13 @@ const MD_SUPERBLOCK: number = 4 * KiB;
 const ZFS_LABEL: number = 256 * KiB;
 const UBERBLOCK_MAGICS: readonly string[] = ["0cb1ba0000000000", "0000000000bab10c"];
 
-function backupGpts({ peek, size }: Volume): Leftover[] {
+function backupGpts({ peek, size }: Peekable): Leftover[] {
   return [512, 4096]
     .filter((sector) => size > sector && peek(size - sector, 8).toString("latin1") === GPT_MAGIC)
     .map((sector) => ({ what: "backup GPT", at: size - sector, area: { start: size - sector, length: sector } }));
 }
 
-function mdSuperblocks({ peek, size }: Volume): Leftover[] {
+function mdSuperblocks({ peek, size }: Peekable): Leftover[] {
   const places = { "0.90": roundDown(size, MD_RESERVED) - MD_RESERVED, "1.0": roundDown(size - 8 * KiB, 4 * KiB) };
   return Object.entries(places)
     .filter(([, at]) => at >= 0 && MD_MAGICS.includes(peek(at, 4).toString("hex")))
@@ -42,7 +42,7 @@ function mdSuperblocks({ peek, size }: Volume): Leftover[] {
 }
 
 /** A label is known by its last uberblock, which is the likeliest to lie past an image. */
-function zfsLabels({ peek, size }: Volume): Leftover[] {
+function zfsLabels({ peek, size }: Peekable): Leftover[] {
   const end = roundDown(size, ZFS_LABEL);
   const starts = end < 4 * ZFS_LABEL ? [] : [0, ZFS_LABEL, end - 2 * ZFS_LABEL, end - ZFS_LABEL];
   return starts.flatMap((start) => {
@@ -63,7 +63,7 @@ export function covers({ start, length }: Range, offset: number): boolean {
  * Those outside the ranges that were `written`. GPT, md and ZFS are known without libblkid, which adds the rest, such
  * as firmware RAID. A backup that belongs to `gpt` is none.
  */
-export function findLeftovers(disk: Volume, written: readonly Range[], gpt: Gpt | undefined): Leftover[] {
+export function findLeftovers(disk: Peekable, written: readonly Range[], gpt: Gpt | undefined): Leftover[] {
   const known = [...backupGpts(disk), ...mdSuperblocks(disk), ...zfsLabels(disk)];
   const { signatures, complete } = findSignatures(disk, [{ start: 0, length: disk.size }]);
   if (!complete) throw new Failure(Status.io, disk.name, "could not be read to look for old signatures");

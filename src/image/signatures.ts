@@ -3,7 +3,7 @@ import { type Findings, probePartitions, probeSignatures } from "../../ffi/blkid
 import { O_DIRECT, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
 import { dropCache, getFlags, lseek, setFlags } from "../../ffi/io.ts";
 import { KiB, MiB, roundUp } from "../base/units.ts";
-import type { Peek, Volume } from "../endpoint/peek.ts";
+import type { Peek, Peekable } from "../endpoint/peek.ts";
 import { callFailure } from "../failure.ts";
 import type { Range } from "../plan.ts";
 import { readPartitionTable } from "./partitions.ts";
@@ -40,7 +40,7 @@ function marksOf({ start, length }: Range, peek: Peek): Range[] {
 }
 
 /** Lends the descriptor to libblkid, which reads through the page cache. That is emptied first, as it may be stale. */
-function lending<T>({ name, fd }: Volume, ask: () => T): T {
+function lending<T>({ name, fd }: Peekable, ask: () => T): T {
   const must = (result: number | bigint): void => {
     if (result < 0) throw callFailure("read", name, Number(result));
   };
@@ -56,14 +56,14 @@ function lending<T>({ name, fd }: Volume, ask: () => T): T {
 }
 
 /** Cuts off what lies past the end of the disk. */
-function within({ size }: Volume, ranges: readonly Range[]): Range[] {
+function within({ size }: Peekable, ranges: readonly Range[]): Range[] {
   return ranges
     .map(({ start, length }) => ({ start, length: Math.min(length, size - start) }))
     .filter(({ length }) => length > 0);
 }
 
 /** What libblkid finds in each of `volumes`: nothing, where there is no libblkid. */
-export function findSignatures(disk: Volume, volumes: readonly Range[]): Findings {
+export function findSignatures(disk: Peekable, volumes: readonly Range[]): Findings {
   const findings = lending(disk, () =>
     within(disk, volumes).flatMap((volume) => probeSignatures(disk.fd, volume) ?? []),
   );
@@ -74,7 +74,7 @@ export function findSignatures(disk: Volume, volumes: readonly Range[]): Finding
 }
 
 /** The whole disk, and each partition that its table or libblkid knows of. */
-export function volumesOf(disk: Volume, sector: number): Range[] {
+export function volumesOf(disk: Peekable, sector: number): Range[] {
   const { fd, peek, size } = disk;
   const volumes = within(disk, [
     { start: 0, length: size },
@@ -85,7 +85,7 @@ export function volumesOf(disk: Volume, sector: number): Range[] {
 }
 
 /** False only if libblkid finds no file system on the disk, nor anything that could hold one, such as LUKS. */
-export function mayHoldFileSystem(disk: Volume, sector: number): boolean {
+export function mayHoldFileSystem(disk: Peekable, sector: number): boolean {
   return volumesOf(disk, sector).some((volume) => {
     const findings = lending(disk, () => probeSignatures(disk.fd, volume));
     return !findings?.complete || findings.signatures.some(({ isSuperblock }) => isSuperblock);
@@ -96,7 +96,7 @@ export function mayHoldFileSystem(disk: Volume, sector: number): boolean {
  * An MBR counts in sectors and does not say how large they are. The answer is the one size that puts a partition at
  * every place where either size finds something. Undefined if nothing is found, or neither or both sizes do that.
  */
-export function sectorSizeOfMbr(disk: Volume): number | undefined {
+export function sectorSizeOfMbr(disk: Peekable): number | undefined {
   const readings = SECTOR_SIZES.map((sector) => {
     const partitions = readPartitionTable(disk.peek, disk.size, sector)?.partitions ?? [];
     const findings = partitions.map((partition) => findSignatures(disk, [partition]));
@@ -109,7 +109,7 @@ export function sectorSizeOfMbr(disk: Volume): number | undefined {
 }
 
 /** In rising order and without overlaps. A failed probe is no reason to stop: writing may mend a bad sector. */
-export function signatureRanges(disk: Volume, volumes: readonly Range[]): Range[] {
+export function signatureRanges(disk: Peekable, volumes: readonly Range[]): Range[] {
   const found = findSignatures(disk, volumes).signatures.map(({ start, length }) => {
     const first = start - (start % MARK);
     return { start: first, length: roundUp(start + length - first, MARK) };

@@ -1,7 +1,7 @@
 /** A source's partition table, read in the sector size that its contents show. */
 import { type OpenFile, sectorSizeOf } from "../endpoint/file.ts";
-import { volumeOf } from "../endpoint/peek.ts";
-import type { Signals } from "../tally.ts";
+import { peekableOf } from "../endpoint/peek.ts";
+import type { Signals } from "../reporting.ts";
 import { type PartitionTable, readPartitionTable } from "./partitions.ts";
 import { sectorSizeOfMbr } from "./signatures.ts";
 
@@ -13,7 +13,7 @@ export interface SourceTable {
 
 /** A disk's own sector size is the least that is taken: an adapter may show 4096-byte sectors as 512. */
 export function sourceTableOf(source: OpenFile, signals: Signals): SourceTable {
-  const volume = volumeOf(source, signals);
+  const volume = peekableOf(source, signals);
   const own = sectorSizeOf(source);
   const table = readPartitionTable(volume.peek, volume.size, own);
   if (table?.kind !== "MBR") return { table, sector: own };

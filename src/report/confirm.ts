@@ -9,16 +9,16 @@ import { baseName } from "../base/paths.ts";
 import { escaped } from "../base/quote.ts";
 import { humanSize } from "../base/units.ts";
 import { describeDisk } from "../device/describe.ts";
-import type { Claims } from "../device/guards.ts";
+import type { OpenedOutputs } from "../device/guards.ts";
 import { nodeNumbered } from "../device/sysfs.ts";
 import { readStack } from "../device/usage.ts";
 import { type OpenFile, sectorSizeOf, waitOut } from "../endpoint/file.ts";
 import { closeFile } from "../endpoint/finish.ts";
 import { openForReadBack } from "../endpoint/open.ts";
-import { volumeOf } from "../endpoint/peek.ts";
+import { peekableOf } from "../endpoint/peek.ts";
 import { Failure, failureOf, Status } from "../failure.ts";
 import { mayHoldFileSystem } from "../image/signatures.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import { writeText } from "./terminal.ts";
 
 const LONGEST_LINE = 4096;
@@ -66,7 +66,7 @@ function needsNameTyped(disk: OpenFile, reporter: Reporter): boolean {
   let holds = true;
   const unread = failureOf(() => {
     const reader = openForReadBack(disk, "compare", reporter);
-    holds = mayHoldFileSystem(volumeOf(reader, reporter), sectorSizeOf(disk));
+    holds = mayHoldFileSystem(peekableOf(reader, reporter), sectorSizeOf(disk));
     closeFile(reader, "closeInput");
   });
   return holds || unread !== undefined;
@@ -84,7 +84,7 @@ function typesName({ name, stat }: OpenFile, lines: readonly string[], reporter:
 /** `--force` is no answer: it overrides guards, not the person. */
 export function confirm(
   intent: string,
-  claimed: Claims,
+  claimed: OpenedOutputs,
   yes: boolean,
   reporter: Reporter,
   warnings: readonly string[] = [],

@@ -10,7 +10,7 @@ import { lookAt } from "../endpoint/open.ts";
 import { pieceName } from "../endpoint/pieces.ts";
 import { callFailure, dataFailure } from "../failure.ts";
 import { limitBytes, namedFile, type Plan, type StagePlan, totalLength } from "../plan.ts";
-import type { Message, Reporter } from "../tally.ts";
+import type { Message, Reporter } from "../reporting.ts";
 
 export interface Place {
   readonly name: string;

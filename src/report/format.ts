@@ -1,8 +1,8 @@
 /** A format words everything that dj says on standard error. All are pure: they return text, or "" for nothing. */
 import { now } from "../base/units.ts";
 import type { Failure } from "../failure.ts";
-import type { ReportOptions } from "../plan.ts";
-import type { Message, Notice, Picture, Result, Tally } from "../tally.ts";
+import type { Message, Notice, ReportOptions } from "../reporting.ts";
+import type { Picture, Result, Tally } from "../tally.ts";
 import type { Terminal } from "./terminal.ts";
 
 export interface Outcome {

@@ -1,5 +1,6 @@
 /** `--json`: one object a line, each with an `event`. Fields are only ever added. */
-import type { ReportOptions } from "../plan.ts";
+
+import type { ReportOptions } from "../reporting.ts";
 import type { Tally } from "../tally.ts";
 import {
   bytesRead,

@@ -7,17 +7,8 @@ import { requireThreadsAlive, spawn, throwIfThreadFailed } from "../base/threads
 import { KiB, now } from "../base/units.ts";
 import { removeTemporaries } from "../endpoint/pieces.ts";
 import { Failure, Interrupted, outOfMemory, Status } from "../failure.ts";
-import type { ReportOptions } from "../plan.ts";
-import {
-  emptyTally,
-  type Message,
-  type Notice,
-  type Phase,
-  type Picture,
-  type Reporter,
-  type Result,
-  type Tally,
-} from "../tally.ts";
+import type { Message, Notice, Reporter, ReportOptions } from "../reporting.ts";
+import { emptyTally, type Phase, type Picture, type Result, type Tally } from "../tally.ts";
 import { type MakeFormat, type Progress, secondsSince } from "./format.ts";
 import { FINISHED, FRESH, MAIN_THREAD, SharedTally, STOP } from "./shared-tally.ts";
 import type { SignalTask } from "./signal-thread.ts";

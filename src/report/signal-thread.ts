@@ -7,7 +7,7 @@ import { SIGURG, SIGUSR1 } from "../../ffi/constants.ts";
 import { awaitSignal, dieBy, interruptMainThread } from "../../ffi/signals.ts";
 import { now } from "../base/units.ts";
 import { removeTemporaries } from "../endpoint/pieces.ts";
-import type { ReportOptions } from "../plan.ts";
+import type { ReportOptions } from "../reporting.ts";
 import type { Tally } from "../tally.ts";
 import type { MakeFormat } from "./format.ts";
 import { FINISHED, FRESH, SharedTally, SIGNAL_THREAD, STOP } from "./shared-tally.ts";

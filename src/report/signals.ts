@@ -3,7 +3,7 @@ import { SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1 } from "../../ffi/constants.t
 import { CRASH_SIGNALS } from "../../ffi/crash.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
 import { disposition, ignoreSignal, restoreDefault } from "../../ffi/signals.ts";
-import type { ReportOptions } from "../plan.ts";
+import type { ReportOptions } from "../reporting.ts";
 
 /** By number, from 1, as signal(7) has them for x86 and ARM. */
 const NAMES = `HUP INT QUIT ILL TRAP ABRT BUS FPE KILL USR1 SEGV USR2 PIPE ALRM TERM STKFLT CHLD CONT STOP TSTP TTIN TTOU URG

@@ -1,6 +1,6 @@
 /** Standard error, as both threads share it: one writer at a time, and progress makes way for everything else. */
 import { STDERR } from "../../ffi/io.ts";
-import type { ReportOptions } from "../plan.ts";
+import type { ReportOptions } from "../reporting.ts";
 import type { MakeFormat, Progress, ReportFormat } from "./format.ts";
 import { ENDER, MAIN_THREAD, SHOWN, type SharedTally, STOP } from "./shared-tally.ts";
 import { terminalOf, writeText } from "./terminal.ts";

@@ -1,6 +1,6 @@
 /** The lines with which the disk commands end. */
 import { exactSize } from "../base/units.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import { secondsSince } from "./format.ts";
 import { clock } from "./progress.ts";
 
@@ -11,8 +11,12 @@ export function elapsed({ tally }: Reporter): string {
 
 /** One line for each disk. */
 export function resultLines(reporter: Reporter, verb: string): string[] {
-  return (reporter.result?.outputs ?? []).map(({ name, bytes, ok, verified }) => {
+  return (reporter.result?.outputs ?? []).map(({ name, bytes, bytesWritten, ok, verified }) => {
     if (!ok) return `${name}: FAILED after ${exactSize(bytes)}; do not rely on its contents`;
-    return `${name}: ${verb} ${exactSize(bytes)} in ${elapsed(reporter)}, synced ${verified ? "and verified" : "but not read back"}`;
+    const amount =
+      bytesWritten === undefined
+        ? exactSize(bytes)
+        : `the ${exactSize(bytesWritten)} that differed of ${exactSize(bytes)}`;
+    return `${name}: ${verb} ${amount} in ${elapsed(reporter)}, synced ${verified ? "and verified" : "but not read back"}`;
   });
 }

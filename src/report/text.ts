@@ -2,7 +2,7 @@
 import { exactSize } from "../base/units.ts";
 import { Status } from "../failure.ts";
 import { checksumLine, checksumTag } from "../image/checksums.ts";
-import type { ReportOptions } from "../plan.ts";
+import type { ReportOptions } from "../reporting.ts";
 import type { Tally } from "../tally.ts";
 import { bytesRead, firstStatus, messageOf, noticeText, type Outcome, type ReportFormat } from "./format.ts";
 import { liveProgress, plainProgress } from "./progress.ts";

@@ -2,7 +2,7 @@
 import { view } from "../../ffi/memory.ts";
 import { allocate, type Emit } from "../base/memory.ts";
 import { KiB } from "../base/units.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 import type { Stage } from "./stage.ts";
 
 export interface RecordFormat {

@@ -4,7 +4,7 @@ import type { StagePlan } from "../plan.ts";
 import { recordStage } from "./block-unblock.ts";
 import { compressStage, decompressStage } from "./codec/index.ts";
 import { unpackStage } from "./codec/unpack.ts";
-import { passThrough, patternStage, swabStage, translateStage } from "./convert.ts";
+import { passThrough, patternStage, randomStage, swabStage, translateStage } from "./convert.ts";
 import { afterHead } from "./head.ts";
 import { insertZerosStage, maskStage, omitStage } from "./mask.ts";
 import type { Stage, StageContext } from "./stage.ts";

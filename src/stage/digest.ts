@@ -6,7 +6,7 @@ import { spawn } from "../base/threads.ts";
 import { MiB } from "../base/units.ts";
 import { dataFailure } from "../failure.ts";
 import type { Algorithm, Digest } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 
 export interface DigestTask {
   readonly kind: "digest";

@@ -5,7 +5,7 @@ import { Feeder, planRing, Ring, type RingPlan } from "../base/ring.ts";
 import { spawn } from "../base/threads.ts";
 import { MiB } from "../base/units.ts";
 import type { Range } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import { newHasher } from "./digest.ts";
 
 export interface RangeDigestTask {

@@ -1,6 +1,6 @@
 /** Writes only chosen ranges of a stream, and checks their digests. */
 import { type Address, view } from "../../ffi/memory.ts";
-import { advance, type Emit, inPieces } from "../base/memory.ts";
+import { advance, type Emit, inPieces, ZEROS } from "../base/memory.ts";
 import { dataFailure } from "../failure.ts";
 import type { Range, Selection } from "../plan.ts";
 import { checkDigest, newHasher } from "./digest.ts";
@@ -29,7 +29,8 @@ export function selector(
       if (digest && hasher) checkDigest(name, digest, [{ ...digest, hex: hasher.digest("hex") }], where);
       index++;
     }
-    emit(at, count);
+    if (at === ZEROS) inPieces(at, count, emit);
+    else emit(at, count);
   };
 
   return {

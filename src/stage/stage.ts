@@ -1,5 +1,5 @@
 import type { Emit } from "../base/memory.ts";
-import type { Reporter } from "../tally.ts";
+import type { Reporter } from "../reporting.ts";
 
 /** Bytes in, bytes out. A stage may change the bytes that it is given in place. */
 export interface Stage {

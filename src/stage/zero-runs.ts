@@ -6,7 +6,7 @@ import { type Address, view } from "../../ffi/memory.ts";
 import { allocate, type Emit, inPieces, ZEROS } from "../base/memory.ts";
 import { MiB } from "../base/units.ts";
 import type { ZeroRun } from "../plan.ts";
-import type { Signals } from "../tally.ts";
+import type { Signals } from "../reporting.ts";
 import type { Stage } from "./stage.ts";
 
 const MEMBER: number = 8 * MiB;

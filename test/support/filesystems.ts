@@ -136,7 +136,7 @@ export function writeAt(image, offset, bytes) {
 const peeked = Buffer.alloc(MiB);
 
 /** What a reader is given, over a file or a buffer. `reads` lists what it asked for. Each answer spoils the last. */
-export function volumeOf(image, length = Buffer.isBuffer(image) ? image.length : statSync(at(image)).size) {
+export function peekableOf(image, length = Buffer.isBuffer(image) ? image.length : statSync(at(image)).size) {
   const reads = [];
   const peek = (offset, asked) => {
     peeked.fill(0x5a, 0, reads.at(-1)?.[1] ?? 0);

@@ -12,20 +12,20 @@ import {
   createTemporary,
   type Entry,
   entryAt,
-  fill,
   occupantOf,
   putInPlace,
   removeEntry,
   temporaryFor,
+  writeWhole,
 } from "../../endpoint/replace.ts";
 import { splitFile } from "../../endpoint/virtual.ts";
 import { Failure, Status } from "../../failure.ts";
 import { isOwnMap } from "../../image/bmap-writer.ts";
-import type { Reporter, Signals } from "../../tally.ts";
+import type { Reporter, Signals } from "../../reporting.ts";
 
 /** A file on FAT holds one byte less than this. */
 const FAT_LIMIT: number = 4 * GiB;
-export const FAT_ADVICE = "A file on FAT stops short of 4 GiB: --split 4095M saves the image in pieces.";
+const FAT_ADVICE = "A file on FAT stops short of 4 GiB: --split 4095M saves the image in pieces.";
 
 export interface Temporaries {
   readonly image: string;
@@ -83,6 +83,15 @@ export function claimDestination(
   return { ...options, image, sums, map };
 }
 
+function isOnFat(path: string): boolean {
+  return fileSystemType(folderOf(path)) === MSDOS_SUPER_MAGIC;
+}
+
+/** What to say once an image has grown too large for a file. */
+export function adviceOnSize(path: string): string {
+  return isOnFat(path) ? FAT_ADVICE : "--split SIZE saves the image in smaller pieces.";
+}
+
 /** `length` is that of the image, if it is known before it is written. */
 export function refuseTooLargeForFat(
   { image, split, force }: BackupFiles,
@@ -91,7 +100,7 @@ export function refuseTooLargeForFat(
   reporter: Reporter,
 ): void {
   const largest = Math.min(split ?? Number.POSITIVE_INFINITY, length ?? most);
-  if (largest < FAT_LIMIT || fileSystemType(folderOf(image.path)) !== MSDOS_SUPER_MAGIC) return;
+  if (largest < FAT_LIMIT || !isOnFat(image.path)) return;
   if (length !== undefined && !force) {
     throw new Failure(Status.refused, image.path, `its file system cannot hold a file of ${exactSize(largest)}`, {
       advice: [FAT_ADVICE],
@@ -124,8 +133,8 @@ export function commitBackup(
   reporter: Reporter,
 ): void {
   const { image, temporaries, force } = to;
-  if (sums) fill(create(temporaries.sums, to.sums, reporter), [sums], reporter);
-  if (map) fill(create(temporaries.map, to.map, reporter), [map], reporter);
+  if (sums) writeWhole(create(temporaries.sums, to.sums, reporter), [sums], reporter);
+  if (map) writeWhole(create(temporaries.map, to.map, reporter), [map], reporter);
   const hadOwnMap = isOwnMap(to.map.path, reporter);
   if (to.split) {
     // From the last, so that what is left at any moment is a run of temporaries from the first, and no whole image.

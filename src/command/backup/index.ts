@@ -20,26 +20,24 @@ import { formatBmap } from "../../image/bmap-writer.ts";
 import { sha256sumLine } from "../../image/checksums.ts";
 import { type DiskSurvey, surveyMessage } from "../../image/free/disk.ts";
 import {
-  type Caution,
   type Checks,
   type Digest,
-  durableCopy,
-  exactly,
   namedFile,
   type Plan,
   type StagePlan,
   totalLength,
   type ZeroRun,
 } from "../../plan.ts";
+import { type Caution, durableCopy, exactly } from "../../presets.ts";
 import { showDryRun } from "../../report/dry-run.ts";
 import { elapsed } from "../../report/summary.ts";
+import type { Reporter } from "../../reporting.ts";
 import { CODECS, ENCODING_CODECS, requireLibraries } from "../../stage/codec/index.ts";
-import type { Reporter } from "../../tally.ts";
 import {
+  adviceOnSize,
   claimDestination,
   commitBackup,
   createImage,
-  FAT_ADVICE,
   refuseTooLargeForFat,
   temporariesFor,
 } from "./files.ts";
@@ -149,7 +147,10 @@ function run(request: Request, reporter: Reporter): void {
   const result = runCopy(plan, source, [output], reporter);
   if (!reporter.succeeding()) {
     const tooLarge = reporter.failures.some(({ detail }) => detail.errno === EFBIG);
-    reporter.summary = { lines: [`${image}: no image was saved`, ...(tooLarge ? [FAT_ADVICE] : [])], fields: {} };
+    reporter.summary = {
+      lines: [...(tooLarge ? [adviceOnSize(image)] : []), `${image}: no image was saved`],
+      fields: {},
+    };
     return;
   }
   const [digest] = result.digests;
@@ -182,8 +183,7 @@ export const backup: Command = commandOf(OPTIONS, (args) => {
   if (image === "-" || baseName(image) === "")
     throw args.misuse(image, "IMAGE must name a file; 'dj -i DEVICE' writes to a pipe");
   const codec = CODECS.find(({ suffix }) => image.toLowerCase().endsWith(`.${suffix}`));
-  if (codec ? !codec.encoder : /\.(7z|lz4)$/i.test(image))
-    throw args.misuse(image, `dj compresses only as ${SUFFIXES}`);
+  if (codec ? !codec.encoder : /\.7z$/i.test(image)) throw args.misuse(image, `dj compresses only as ${SUFFIXES}`);
   const request: Request = {
     device,
     image,

@@ -3,7 +3,7 @@ import { exactSize } from "../../base/units.ts";
 import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
 import { dataFailure, Failure, Status } from "../../failure.ts";
 import { sourceTableOf } from "../../image/source-table.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 
 /** How much `--used` keeps, and what that leaves out. */
 export function usedPart(source: OpenFile, reporter: Reporter): { length: bigint; note: string } {

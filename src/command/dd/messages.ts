@@ -1,9 +1,9 @@
 /** What `dj dd` prints. The wording is an interface: it has to equal GNU dd's in the C locale. */
 import { quoteName, quoteNameIfNeeded } from "../../base/quote.ts";
 import { type Action, type Failure, Status } from "../../failure.ts";
-import type { ReportOptions } from "../../plan.ts";
 import { messageOf, noticeText, type ReportFormat, secondsSince } from "../../report/format.ts";
-import type { Notice, Tally } from "../../tally.ts";
+import type { Notice, ReportOptions } from "../../reporting.ts";
+import type { Tally } from "../../tally.ts";
 
 /** A tie goes to the even neighbour. */
 function rounded(value: number): number {

@@ -1,16 +1,9 @@
 /** dd's operands, as a plan. */
 import { MAX_OFFSET } from "../../base/units.ts";
 import { usageFailure } from "../../failure.ts";
-import {
-  type FileSpec,
-  limitOf,
-  type Plan,
-  type Reading,
-  type ReportOptions,
-  type StagePlan,
-  type Writing,
-  wholeCopy,
-} from "../../plan.ts";
+import { type FileSpec, limitOf, type Plan, type Reading, type StagePlan, type Writing } from "../../plan.ts";
+import { wholeCopy } from "../../presets.ts";
+import type { ReportOptions } from "../../reporting.ts";
 import { FROM_EBCDIC, TO_EBCDIC, translationOf } from "./charsets.ts";
 import { OPEN_FLAGS, type Operands, readOperands } from "./operands.ts";
 
@@ -109,7 +102,7 @@ function readingOf(settings: Settings, gather: boolean): Reading {
   const { ibs, iflag, oflag } = settings;
   const count = settings.bytes("count", ibs, iflag);
   const skip = settings.bytes("skip", ibs, iflag) ?? 0n;
-  const fill = iflag.includes("fullblock");
+  const fullBlocks = iflag.includes("fullblock");
   const countsReads = skip >= ibs || (count ?? 0n) >= ibs || [...iflag, ...oflag].includes("direct");
   return {
     block: Number(ibs),
@@ -117,8 +110,8 @@ function readingOf(settings: Settings, gather: boolean): Reading {
     skipsBy: "reads",
     limit: count === undefined ? undefined : limitOf(count, Number(ibs)),
     mustReachLimit: false,
-    fill,
-    onPartial: countsReads && !fill && !gather ? "warn" : "ignore",
+    fullBlocks,
+    onPartial: countsReads && !fullBlocks && !gather ? "warn" : "ignore",
     onError: settings.converts("noerror") ? "skip" : "stop",
     pad: settings.padFor("sync"),
     stride: Number(settings.number("istride") ?? 1n),

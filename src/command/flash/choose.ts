@@ -6,7 +6,7 @@ import { Failure, Status } from "../../failure.ts";
 import { namedFile, type Plan } from "../../plan.ts";
 import { ask } from "../../report/confirm.ts";
 import { diskTable } from "../../report/disk-table.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 
 function rank({ removable, inUse, readOnly }: Disk): number {
   return (removable ? 0 : 2) + (inUse || readOnly ? 1 : 0);

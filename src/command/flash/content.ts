@@ -4,17 +4,17 @@ import type { Emit } from "../../base/memory.ts";
 import { escaped } from "../../base/quote.ts";
 import { KiB } from "../../base/units.ts";
 import type { OpenFile } from "../../endpoint/file.ts";
-import { readAhead } from "../../endpoint/read-ahead.ts";
+import { readHead } from "../../endpoint/stream-head.ts";
 import { Failure, failureOf, refusal, Status } from "../../failure.ts";
 import { IMAGE_HEAD, IMAGE_TAIL } from "../../image/kinds.ts";
 import type { StagePlan } from "../../plan.ts";
+import type { Reporter } from "../../reporting.ts";
 import { blaming, type Codec, type Unpacked, UnsupportedStream } from "../../stage/codec/codec.ts";
 import { codecOf } from "../../stage/codec/index.ts";
 import { archiveFormatOf } from "../../stage/codec/libarchive.ts";
 import { NoOneImage } from "../../stage/codec/members.ts";
 import { unpackStage } from "../../stage/codec/unpack.ts";
 import { afterHead } from "../../stage/head.ts";
-import type { Reporter } from "../../tally.ts";
 import { type Archive, checkArchive, openMember } from "./member.ts";
 import { type Stored, scanFile, unheard } from "./stored.ts";
 
@@ -123,7 +123,7 @@ function archiveContent(archive: Archive, see: Emit | undefined, reporter: Repor
     checkArchive(archive, reporter);
     return openMember(archive, see, reporter);
   });
-  const ahead = readAhead(file, IMAGE_HEAD, () => false, reporter);
+  const ahead = readHead(file, IMAGE_HEAD, () => false, reporter);
   return {
     ...endsOf(ahead.head, { bytes: member.size, exact: true }),
     input: ahead.file,

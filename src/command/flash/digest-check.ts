@@ -1,13 +1,14 @@
 /** Holds an image against a digest, which may be that of the stored or of the unpacked bytes. */
-import { type Address, addressOf } from "../../../ffi/memory.ts";
+import { type Address, addressOf, view } from "../../../ffi/memory.ts";
 import { type Emit, inPieces, ZEROS } from "../../base/memory.ts";
 import { oneOf } from "../../base/quote.ts";
+import type { OpenFile } from "../../endpoint/file.ts";
 import { dataFailure, Failure, failureOf, Status } from "../../failure.ts";
 import type { Expectation } from "../../image/expectation.ts";
-import type { Selection, StagePlan } from "../../plan.ts";
-import { Digester } from "../../stage/digest.ts";
+import { type Selection, type StagePlan, totalLength } from "../../plan.ts";
+import type { Reporter } from "../../reporting.ts";
+import { Digester, newHasher } from "../../stage/digest.ts";
 import { selector } from "../../stage/selection.ts";
-import type { Reporter } from "../../tally.ts";
 import type { Content } from "./content.ts";
 import { type Stored, scanFile } from "./stored.ts";
 
@@ -69,6 +70,26 @@ export function checkBeforehand(check: DigestCheck, stored: Stored, content: Con
   if (failure || !check.matches("unpacked")) throw check.mismatch();
 }
 
+/** Reads a file through, and fails unless it has the digest as it is stored. */
+export function requireDigest(
+  file: OpenFile,
+  start: number,
+  { hex, algorithms, origin }: Expectation,
+  reporter: Reporter,
+): void {
+  // On this thread: there may be hundreds of files, and a thread for each would stay to the end.
+  const hashers = algorithms.map(newHasher);
+  scanFile(file, start, reporter, (at, length) => {
+    for (const hasher of hashers) hasher.update(view(at, length));
+  });
+  const got = hashers.map((hasher) => hasher.digest("hex"));
+  if (!got.includes(hex))
+    throw dataFailure(
+      file.name,
+      `${oneOf(algorithms)} mismatch against ${origin}: expected ${hex}, got ${got.join(" or ")}`,
+    );
+}
+
 /** Holds a raw image against the digests of a block map, reading only the ranges. */
 export function checkRanges(selection: Selection, { file, peek }: Stored, reporter: Reporter): void {
   const count = (_at: Address, length: number): void => {
@@ -76,12 +97,9 @@ export function checkRanges(selection: Selection, { file, peek }: Stored, report
     reporter.publish();
   };
   const stage = selector(selection, file.name, count, () => undefined);
-  reporter.enter(
-    "check",
-    selection.ranges.reduce((sum, { length }) => sum + length, 0),
-  );
+  reporter.enter("check", totalLength(selection.ranges));
   for (const { start, length } of selection.ranges) {
-    stage.push(ZEROS, stage.unwanted());
+    stage.push(ZEROS, stage.unwanted?.() ?? 0);
     for (let done = 0; done < length; ) {
       const piece = peek(start + done, length - done);
       if (piece.length === 0) throw new Failure(Status.io, file.name, "became shorter while it was read");

@@ -4,21 +4,21 @@ import { forgetCache } from "../../endpoint/cache.ts";
 import type { OpenFile } from "../../endpoint/file.ts";
 import { syncOutput } from "../../endpoint/finish.ts";
 import { Output, PLAIN_OUTPUT } from "../../endpoint/output.ts";
-import type { Volume } from "../../endpoint/peek.ts";
+import type { Peekable } from "../../endpoint/peek.ts";
 import { dataFailure, type Failure } from "../../failure.ts";
 import { backupArea, endsInBackupOf, type Gpt, gptPatches, type Patch, placeIn } from "../../image/gpt.ts";
 import { covers, findLeftovers, type Leftover } from "../../image/leftovers.ts";
 import { type ActiveTable, protectiveMbrPatches } from "../../image/partitions.ts";
 import type { Range } from "../../plan.ts";
-import type { Reporter } from "../../tally.ts";
-import { flawOf, type Layout, reachOf } from "./layout.ts";
+import type { Reporter } from "../../reporting.ts";
+import { type FlashedDisk, flawOf, reachOf } from "./table.ts";
 
-export function leftoversOn({ disk, written, table }: Layout): Leftover[] {
+export function leftoversOn({ disk, written, table }: FlashedDisk): Leftover[] {
   return findLeftovers(disk, written, table?.gpt);
 }
 
 /** In words, with why `--fit` leaves it, if it does. */
-export function describeLeftover({ what, at }: Leftover, { end, kept }: Layout): string {
+export function describeLeftover({ what, at }: Leftover, { end, kept }: FlashedDisk): string {
   const inside = at < end ? "a gap of the block map" : "one of the image's partitions";
   const place = kept.some((range) => covers(range, at))
     ? `in ${inside}, where --fit clears nothing; 'dj wipe --quick' before flashing does`
@@ -40,12 +40,12 @@ function outside(area: Range, kept: readonly Range[]): Range[] {
   return kept.reduce(cut, [area]);
 }
 
-function cannotFit({ disk }: Layout, cause: string): Failure {
+function cannotFit({ disk }: FlashedDisk, cause: string): Failure {
   return dataFailure(disk.name, `the image is written, but --fit cannot mend the disk: ${cause}`);
 }
 
 /** The new backup may take the place of the image's own, or of zeros, and of nothing else in the image. */
-function requireRoom(layout: Layout, table: ActiveTable, gpt: Gpt): void {
+function requireRoom(layout: FlashedDisk, table: ActiveTable, gpt: Gpt): void {
   const { disk, written, kept } = layout;
   const area = backupArea(gpt, disk.size);
   const taken = Math.max(reachOf(table), placeIn(gpt, "firstUsableLba") + gpt.sector);
@@ -58,7 +58,7 @@ function requireRoom(layout: Layout, table: ActiveTable, gpt: Gpt): void {
     throw cannotFit(layout, "the image has data where the backup GPT belongs");
 }
 
-function tablePatches(layout: Layout): Patch[] {
+function tablePatches(layout: FlashedDisk): Patch[] {
   const { table, disk } = layout;
   if (!table?.gpt || endsInBackupOf(table.gpt, disk)) return [];
   requireRoom(layout, table, table.gpt);
@@ -66,7 +66,7 @@ function tablePatches(layout: Layout): Patch[] {
 }
 
 /** Each patch is on the medium, and has been read back from it, before the next is begun. */
-function apply(patches: readonly Patch[], file: OpenFile, disk: Volume, reporter: Reporter): void {
+function apply(patches: readonly Patch[], file: OpenFile, disk: Peekable, reporter: Reporter): void {
   for (const { start, bytes } of patches) {
     const output = new Output(file, PLAIN_OUTPUT, reporter);
     output.moveTo(start - Number(output.origin));
@@ -82,7 +82,7 @@ function apply(patches: readonly Patch[], file: OpenFile, disk: Volume, reporter
 }
 
 /** A table that cannot be mended is found before anything is changed. `reread` gives the layout as it then is. */
-export function fitDisk(file: OpenFile, reread: () => Layout, reporter: Reporter): void {
+export function fitDisk(file: OpenFile, reread: () => FlashedDisk, reporter: Reporter): void {
   const say = (text: string): void => reporter.notice({ kind: "text", subject: file.name, text });
   const layout = reread();
   const { disk, kept } = layout;

@@ -1,18 +1,27 @@
 /** `dj flash IMAGE DEVICE...` */
 import { type Command, commandOf } from "../../cli/command.ts";
+import type { Arguments } from "../../cli/getopt.ts";
 import { defineTable } from "../../cli/options.ts";
-import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../../cli/shared-options.ts";
-import { guardOutputs } from "../../device/guards.ts";
-import { openInput } from "../../endpoint/open.ts";
-import { runCopy } from "../../engine/copy.ts";
-import { copyToDisks, type Plan, standardInput } from "../../plan.ts";
-import { confirm } from "../../report/confirm.ts";
+import {
+  cautionOf,
+  DISK_OPTIONS,
+  diskReport,
+  UNMOUNT_OPTION,
+  unmountingOf,
+  YES_OPTION,
+} from "../../cli/shared-options.ts";
+import { guardTargets } from "../../device/mounted.ts";
+import { type Plan, standardInput } from "../../plan.ts";
+import { copyToDisks } from "../../presets.ts";
+import { canAsk, confirm } from "../../report/confirm.ts";
 import { showDryRun } from "../../report/dry-run.ts";
 import { resultLines } from "../../report/summary.ts";
-import type { Reporter } from "../../tally.ts";
-import { IMAGE_OPTIONS, type ImageOptions, imageOptionsOf, openImage } from "./inspect.ts";
-import { localSource } from "./source.ts";
-import { requireRoom, targetWarnings } from "./targets.ts";
+import type { Reporter } from "../../reporting.ts";
+import { withChosenDisk } from "./choose.ts";
+import { IMAGE_OPTIONS, type ImageOptions, imageOptionsOf, imageSource } from "./image-options.ts";
+import { openImage } from "./inspect.ts";
+import { requireFittable, requireRoom, targetWarnings } from "./targets.ts";
+import { writeDisks } from "./write.ts";
 
 const OPTIONS = defineTable({
   meta: { name: "flash", description: "write an image to disks, and verify them" },
@@ -20,49 +29,65 @@ const OPTIONS = defineTable({
     image: {
       type: "positional",
       valueHint: "IMAGE",
-      description: "raw, compressed, or in an archive; - is standard input",
+      description: "raw, packed or in pieces; a URL; a disk; - for standard input",
     },
-    device: { type: "positional", valueHint: "DEVICE...", description: "block devices to overwrite" },
+    device: {
+      type: "positional",
+      valueHint: "[DEVICE]...",
+      description: "block devices to overwrite; with none, dj asks",
+    },
     ...IMAGE_OPTIONS,
     "no-verify": { type: "boolean", description: "do not read the disks back" },
+    changed: { type: "boolean", description: "write only what differs from the disk" },
+    fit: { type: "boolean", description: "move the backup GPT to the end; clear old signatures" },
+    ...UNMOUNT_OPTION,
     ...YES_OPTION,
     ...DISK_OPTIONS,
   },
-  examples: [["sudo dj flash os.img.xz /dev/sdX", "ask, write, sync and verify"]],
+  examples: [
+    ["sudo dj flash os.img.xz /dev/sdX", "ask, write, sync and verify"],
+    ["sudo dj flash --skip-free /dev/sdX /dev/sdY", "clone a disk"],
+  ],
 });
 
-function run(base: Plan, options: ImageOptions, yes: boolean, reporter: Reporter): void {
+function run(base: Plan, options: ImageOptions, args: Arguments<typeof OPTIONS.args>, reporter: Reporter): void {
   reporter.holdSignals();
   reporter.mayBlock();
-  const image = openImage(localSource(openInput(base.input, reporter)), options, base, reporter);
-  const { input, reading, stages, selection, title } = image;
-  const plan: Plan = { ...base, reading, stages, selection };
+  const image = openImage(imageSource(base, options, reporter), options, base, reporter);
+  const { input, reading, stages, selection, title, survey } = image;
+  const plan: Plan = { ...withChosenDisk(base, reporter), reading, stages, selection };
 
-  const claimed = guardOutputs(plan, input, reporter);
-  if (plan.guards !== "forced") requireRoom(image, claimed);
-  const warnings = [...image.warnings, ...targetWarnings(image, claimed)];
-  if (!plan.dryRun) confirm(`About to write ${title} to`, claimed, yes, reporter, warnings);
+  const targets = guardTargets(plan, input, unmountingOf(args), reporter);
+  if (plan.guards !== "forced") requireRoom(image, targets.disks);
+  const fit = args.has("fit");
+  if (fit) requireFittable(image, targets.disks);
+  const warnings = [...image.warnings, ...targetWarnings(image, targets.disks), ...targets.warnings];
+  if (!plan.dryRun) confirm(`About to write ${title} to`, targets.disks, args.has("yes"), reporter, warnings);
   image.check();
   if (plan.dryRun) {
-    for (const text of warnings) reporter.notice({ kind: "text", subject: undefined, text });
-    for (const text of image.checked("check")) reporter.notice({ kind: "text", subject: input.name, text });
-    showDryRun(plan, input, reporter);
+    const checked = image.checked("check").map((text) => `${input.name}: ${text}`);
+    const fitting = fit ? ["--fit: would then move the backup GPT and clear old signatures"] : [];
+    for (const text of [...warnings, ...checked, ...fitting])
+      reporter.notice({ kind: "text", subject: undefined, text });
+    showDryRun(plan, input, reporter, survey);
     return;
   }
 
-  reporter.result = runCopy(plan, input, claimed, reporter);
+  reporter.result = writeDisks(plan, input, targets.claim(), fit, reporter);
   const anyGood = reporter.result.outputs.some(({ ok }) => ok);
   const checked = anyGood ? image.checked("copy") : [];
   const checks = anyGood ? [`${title}: ${checked.join("; ") || "no checksum to check it against"}`] : [];
-  reporter.summary = { lines: [...checks, ...resultLines(reporter, "wrote")], fields: { checked } };
+  reporter.summary = {
+    lines: [...survey.lines, ...checks, ...resultLines(reporter, "wrote")],
+    fields: { checked, ...survey.fields },
+  };
 }
 
 export const flash: Command = commandOf(OPTIONS, (args) => {
   const [image, ...devices] = args.requireOperands();
+  if (devices.length === 0 && (args.has("yes") || !canAsk())) throw args.misuse("flash", "DEVICE is missing");
   const options = imageOptionsOf(args);
-  const plan = copyToDisks(standardInput(image), devices, !args.has("no-verify"), cautionOf(args));
-  return {
-    report: diskReport("flash", args),
-    run: (reporter) => run(plan, options, args.has("yes"), reporter),
-  };
+  const copy = copyToDisks(standardInput(image), devices, !args.has("no-verify"), cautionOf(args));
+  const plan: Plan = { ...copy, writing: { ...copy.writing, compare: args.has("changed") ? "first" : "never" } };
+  return { report: diskReport("flash", args), run: (reporter) => run(plan, options, args, reporter) };
 });

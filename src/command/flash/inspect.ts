@@ -1,13 +1,11 @@
 /** Learns what can be learned about an image before a disk is touched. */
 import { baseName } from "../../base/paths.ts";
 import { escaped } from "../../base/quote.ts";
-import { readText } from "../../base/text.ts";
-import type { Arguments } from "../../cli/getopt.ts";
-import { parseDigest } from "../../cli/values.ts";
 import type { OpenFile } from "../../endpoint/file.ts";
 import { dataFailure } from "../../failure.ts";
-import { type BlockMap, BMAP_LIMIT, parseBmap } from "../../image/bmap.ts";
+import type { BlockMap } from "../../image/bmap.ts";
 import { type Expectation, findExpectation, unpackedName } from "../../image/expectation.ts";
+import { surveyMessage } from "../../image/free/disk.ts";
 import {
   checkImageEnd,
   IMAGE_HEAD,
@@ -17,33 +15,27 @@ import {
   requireImageEnd,
 } from "../../image/kinds.ts";
 import { type Layout, layoutOf, layoutWarnings, shortfall } from "../../image/layout.ts";
-import { type Digest, exactly, type Plan, type Reading, type StagePlan } from "../../plan.ts";
+import type { Plan, Range, Reading, Selection, StagePlan } from "../../plan.ts";
+import { exactly } from "../../presets.ts";
+import type { Message, Reporter } from "../../reporting.ts";
 import { codecOf } from "../../stage/codec/index.ts";
 import { archiveFormatOf } from "../../stage/codec/libarchive.ts";
 import { tailOf } from "../../stage/head.ts";
-import type { Reporter } from "../../tally.ts";
 import { type Content, contentOf, rawContent, storedTail } from "./content.ts";
-import { checkBeforehand, checkedStages, checkRanges, type DigestCheck, digestCheck } from "./digest-check.ts";
-import { bmapBeside, type ImageSource } from "./source.ts";
+import {
+  checkBeforehand,
+  checkedStages,
+  checkRanges,
+  type DigestCheck,
+  digestCheck,
+  requireDigest,
+} from "./digest-check.ts";
+import type { ImageOptions } from "./image-options.ts";
+import { againstMap, requireOwnSize, withoutZeroRuns } from "./own-map.ts";
+import { checkPieces } from "./pieces.ts";
+import { mappingFor, usedRanges } from "./ranges.ts";
+import type { ImageSource } from "./source.ts";
 import { type Stored, storedOf } from "./stored.ts";
-
-export const IMAGE_OPTIONS = {
-  expect: { type: "string", valueHint: "ALG:HEX", description: "the digest of IMAGE, as it is stored or unpacked" },
-  bmap: { type: "string", valueHint: "FILE", description: "use only the ranges in this block map" },
-  raw: { type: "boolean", description: "take IMAGE as it is, even if it looks packed" },
-} as const;
-
-export interface ImageOptions {
-  readonly expect: Digest | undefined;
-  readonly bmap: string | undefined;
-  readonly raw: boolean;
-}
-
-export function imageOptionsOf(
-  args: Pick<Arguments<typeof IMAGE_OPTIONS>, "value" | "text" | "has">,
-): ImageOptions {
-  return { expect: args.value("expect", parseDigest), bmap: args.text("bmap"), raw: args.has("raw") };
-}
 
 /** An image that is ready to be read, once and in order. */
 export interface Image {
@@ -51,7 +43,11 @@ export interface Image {
   /** These three go into a plan. */
   readonly reading: Reading;
   readonly stages: readonly StagePlan[];
-  readonly selection: BlockMap | undefined;
+  readonly selection: Selection | undefined;
+  /** Those of the selected ranges that were never read from the source of a backup. */
+  readonly blank: readonly Range[];
+  /** What `--skip-free` has decided. */
+  readonly survey: Message;
   /** Unpacked. */
   readonly size: number | undefined;
   /** What is known of the size where that is not. */
@@ -117,18 +113,6 @@ function expectationFor(
   return expectation;
 }
 
-function blockMapFor(
-  { path, file }: ImageSource,
-  bmap: string | undefined,
-  reporter: Reporter,
-): BlockMap | undefined {
-  if (bmap !== undefined) return parseBmap(readText(bmap, "a block map", BMAP_LIMIT), bmap);
-  const unused = path && bmapBeside(path);
-  const text = `lies beside ${file.name}, and is not used without --bmap`;
-  if (unused) reporter.notice({ kind: "text", subject: unused, text });
-  return undefined;
-}
-
 function requireMappedSize({ size: mapped }: BlockMap, { size, input }: Content): void {
   if (!size || (size.exact ? size.bytes === mapped : size.bytes <= mapped)) return;
   throw dataFailure(
@@ -151,26 +135,37 @@ export function openImage(
 ): Image {
   const { expect, raw } = options;
   const { name } = source.file;
-  const vets = !raw && base.guards !== "forced";
-  const selection = blockMapFor(source, options.bmap, reporter);
+  const force = base.guards === "forced";
+  const { map, own } = mappingFor(source, options, reporter);
+  // A backup is of a disk, whatever that disk held.
+  const vets = !raw && !force && !own;
   const stored = storedOf(source, reporter);
+  if (own) requireOwnSize(own, stored);
+  const isRaw = raw || (own !== undefined && own.sha256 === undefined);
   if (vets) vetStored(source, stored);
 
-  const codec = raw ? undefined : codecOf(stored.head);
-  const isPacked = codec !== undefined || (!raw && archiveFormatOf(stored.head) !== undefined);
+  const codec = isRaw ? undefined : codecOf(stored.head);
+  const isPacked = codec !== undefined || (!isRaw && archiveFormatOf(stored.head) !== undefined);
   const stated = expect && { hex: expect.hex, algorithms: [expect.algorithm], origin: "--expect" };
   const checkOf = (found: Expectation | undefined): DigestCheck | undefined =>
     found && digestCheck(found, name, reporter);
   // What is read only once is hashed from its first byte on, before the name of any member is known.
   const early = stated ?? (stored.rereadable ? undefined : expectationFor(source, isPacked, undefined, reporter));
   const streaming = stored.rereadable ? undefined : checkOf(early);
-  const content = raw ? rawContent(stored, reporter) : contentOf(stored, !vets, streaming?.stored, reporter);
+  const content = isRaw ? rawContent(stored, reporter) : contentOf(stored, !vets, streaming?.stored, reporter);
+  if (content.head?.length === 0) throw dataFailure(name, "the image is empty");
+  const { pieces } = source;
+  const eachPieceListed = pieces !== undefined && pieces.digests.length === pieces.count;
   const expectation =
-    early ?? (stored.rereadable ? expectationFor(source, isPacked, content.member, reporter) : undefined);
+    early ??
+    (stored.rereadable && !eachPieceListed
+      ? expectationFor(source, isPacked, content.member, reporter)
+      : undefined);
   const digest = streaming ?? checkOf(expectation);
 
   const vetting = vets ? vetContent(content) : [];
-  if (selection) requireMappedSize(selection, content);
+  if (map) againstMap(own, () => requireMappedSize(map, content));
+  const [selection, survey] = options.skipFree ? usedRanges(stored, content, force, reporter) : [map];
   const size = content.size?.exact ? content.size.bytes : selection?.size;
   const head = content.head ?? Buffer.alloc(0);
   const layout = layoutOf(head, size);
@@ -178,18 +173,30 @@ export function openImage(
   const mapsAhead = ranges > 0 && stored.rereadable && content.packing.length === 0;
   const { input } = content;
   const length = content.readsStored && input.size !== undefined ? BigInt(stored.size) : input.size;
-  const warnings = [...layoutWarnings(layout, size), ...(digest || ranges > 0 ? [] : [NO_CHECKSUM])];
-  if (codec?.isUnchecked?.(stored.head) && !digest && ranges === 0)
+  const isVouchedFor = digest !== undefined || ranges > 0 || eachPieceListed;
+  const warnings = [
+    ...layoutWarnings(layout, size),
+    ...(isVouchedFor || input.kind === "disk" ? [] : [NO_CHECKSUM]),
+  ];
+  if (pieces?.endsOnAnEdge && !isVouchedFor && !isPacked)
+    warnings.push(`nothing shows that its ${pieces.count} piece(s) are all that there are`);
+  if (codec?.isUnchecked?.(stored.head) && !isVouchedFor)
     warnings.push(`its ${codec.name} data has no check that dj can make, so damage to it may go unseen`);
   return {
     input,
     reading: length === undefined ? base.reading : exactly(base.reading, length),
     stages: [
-      ...(streaming && early ? checkedStages(streaming, early, content) : content.stages),
+      ...(streaming && early
+        ? checkedStages(streaming, early, content)
+        : own
+          ? withoutZeroRuns(own, content.stages)
+          : content.stages),
       ...vetting,
       ...(size === undefined ? [lateShortfall(layout, name, reporter)] : []),
     ],
     selection,
+    blank: own?.blank ?? [],
+    survey: surveyMessage(name, survey),
     size,
     leastSize: size ?? content.size?.bytes ?? 0,
     title: titleOf(content),
@@ -197,10 +204,20 @@ export function openImage(
     layout,
     warnings: warnings.map((warning) => `${name}: ${warning}`),
     check: () => {
+      if (pieces) checkPieces(pieces, reporter);
       if (digest && !streaming) checkBeforehand(digest, stored, content, reporter);
-      if (selection && mapsAhead) checkRanges(selection, stored, reporter);
+      if (own?.sha256 !== undefined && own.sha256 !== expectation?.hex) {
+        const recorded: Expectation = { hex: own.sha256, algorithms: ["sha256"], origin: own.path };
+        againstMap(own, () => requireDigest(stored.file, stored.start, recorded, reporter));
+      }
+      if (selection && mapsAhead) againstMap(own, () => checkRanges(selection, stored, reporter));
     },
     checked: (after) => [
+      ...(pieces?.digests[0]
+        ? [
+            `${pieces.digests.length} of ${pieces.count} piece(s) checked against ${pieces.digests[0].expectation.origin}`,
+          ]
+        : []),
       ...[digest?.outcome() ?? []].flat(),
       ...((after === "copy" ? ranges > 0 : mapsAhead) ? [`${ranges} range(s) checked against the block map`] : []),
     ],

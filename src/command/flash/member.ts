@@ -4,8 +4,9 @@ import { type Address, addressOf, copyMemory, fillMemory, view } from "../../../
 import { advance, allocate, type Emit, inPieces, type Region, ZEROS } from "../../base/memory.ts";
 import { MiB } from "../../base/units.ts";
 import type { OpenFile, Virtual } from "../../endpoint/file.ts";
-import { partsOf } from "../../endpoint/read-ahead.ts";
+import { partsOf } from "../../endpoint/stream-head.ts";
 import { virtualFile } from "../../endpoint/virtual.ts";
+import type { Reporter } from "../../reporting.ts";
 import {
   BadStream,
   blaming,
@@ -22,7 +23,6 @@ import {
   sevenZipLength,
 } from "../../stage/codec/libarchive.ts";
 import { imageAmong, isLikelyImage, type Member, mayBeImage, SMALL_MEMBER } from "../../stage/codec/members.ts";
-import type { Reporter } from "../../tally.ts";
 import { pieceReader, type Stored } from "./stored.ts";
 
 const SLOW_TO_LIST: number = 32 * MiB;

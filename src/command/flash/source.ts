@@ -1,13 +1,15 @@
 /** Where an image comes from, and what lies beside it there. */
-
-import type * as Fs from "node:fs";
-import { bytesOf, textOf } from "../../../ffi/bytes.ts";
 import { S_IFREG } from "../../../ffi/constants.ts";
 import { stat } from "../../../ffi/files.ts";
-import { baseName, folderOf } from "../../base/paths.ts";
+import { baseName, folderOf, namesIn } from "../../base/paths.ts";
 import { readText } from "../../base/text.ts";
 import type { OpenFile } from "../../endpoint/file.ts";
-import { CHECKSUM_FILE_LIMIT, type ChecksumFile, isChecksumName } from "../../image/expectation.ts";
+import {
+  CHECKSUM_FILE_LIMIT,
+  type ChecksumFile,
+  type Expectation,
+  isChecksumName,
+} from "../../image/expectation.ts";
 
 export interface ImageSource {
   /** The image as it is stored. */
@@ -19,6 +21,15 @@ export interface ImageSource {
   /** It is costly to read, so only its two ends may be looked at before it is read through, once. */
   readonly once: boolean;
   checksumFiles(): readonly ChecksumFile[];
+  readonly pieces?: PieceSet;
+}
+
+export interface PieceSet {
+  readonly count: number;
+  /** For each piece that a checksum file lists. */
+  readonly digests: readonly { readonly file: OpenFile; readonly expectation: Expectation }[];
+  /** The last piece is as long as the first, so nothing shows that it is the last. */
+  readonly endsOnAnEdge: boolean;
 }
 
 function isRegularFile(path: string): boolean {
@@ -29,11 +40,7 @@ function isRegularFile(path: string): boolean {
 /** A folder that cannot be listed may still give up the two usual files. */
 function namesBeside(path: string): string[] {
   try {
-    const fs: typeof Fs = require("node:fs");
-    return fs
-      .readdirSync(bytesOf(folderOf(path)), "buffer")
-      .map(textOf)
-      .sort();
+    return namesIn(folderOf(path)).sort();
   } catch {
     return [`${baseName(path)}.sha256`, "SHA256SUMS"];
   }

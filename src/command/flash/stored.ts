@@ -5,13 +5,14 @@ import { MiB, minOffset } from "../../base/units.ts";
 import { type OpenFile, readOffsetOf } from "../../endpoint/file.ts";
 import { readAt } from "../../endpoint/input.ts";
 import { LONGEST_PEEK, type Peek, peeker } from "../../endpoint/peek.ts";
-import { readAhead } from "../../endpoint/read-ahead.ts";
+import { readHead } from "../../endpoint/stream-head.ts";
 import { callFailure } from "../../failure.ts";
 import { IMAGE_HEAD } from "../../image/kinds.ts";
+import type { Reporter, Signals } from "../../reporting.ts";
 import type { Packed } from "../../stage/codec/codec.ts";
 import { codecOf } from "../../stage/codec/index.ts";
 import { archiveFormatOf } from "../../stage/codec/libarchive.ts";
-import { emptyTally, type Reporter, type Signals } from "../../tally.ts";
+import { emptyTally } from "../../tally.ts";
 import type { ImageSource } from "./source.ts";
 
 /** A stream is read this far ahead if it is packed. No format holds back its first output for longer. */
@@ -33,7 +34,7 @@ function isEnough(head: Buffer): boolean {
 /** A stream that ends within its head is as good as a file. */
 export function storedOf({ file, once }: ImageSource, reporter: Reporter): Stored {
   if (file.size === undefined) {
-    const { file: again, head, whole } = readAhead(file, PACKED_HEAD, isEnough, reporter);
+    const { file: again, head, whole } = readHead(file, PACKED_HEAD, isEnough, reporter);
     const peek: Peek = (offset, length) => head.subarray(offset, offset + length);
     const reach = whole ? "all" : "head";
     return { file: again, start: 0, head: peek(0, IMAGE_HEAD), peek, size: head.length, reach, rereadable: whole };
@@ -45,7 +46,7 @@ export function storedOf({ file, once }: ImageSource, reporter: Reporter): Store
     return peekFile(start + offset, length);
   };
   // What was written to a disk does not end where the disk does.
-  const reach = file.kind === "disk" ? "head" : once ? "ends" : "all";
+  const reach = file.kind === "disk" || file.virtual?.sequential ? "head" : once ? "ends" : "all";
   return {
     file,
     start,

@@ -1,10 +1,12 @@
 /** Holds an image against the disks that it is about to go to. */
 import { exactSize } from "../../base/units.ts";
-import type { Claims } from "../../device/guards.ts";
+import type { OpenedOutputs } from "../../device/guards.ts";
 import { diskOf, nodeNumbered } from "../../device/sysfs.ts";
 import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
-import { refusal } from "../../failure.ts";
+import { dataFailure, refusal } from "../../failure.ts";
+import { readActiveTable } from "../../image/partitions.ts";
 import type { Image } from "./inspect.ts";
+import { flawOf } from "./table.ts";
 
 function isPartition({ stat }: OpenFile): boolean {
   const node = nodeNumbered(stat.device);
@@ -12,7 +14,7 @@ function isPartition({ stat }: OpenFile): boolean {
 }
 
 /** The guards refuse an image whose size is known. This is for one that states only a part of it. */
-export function requireRoom({ leastSize }: Image, claimed: Claims): void {
+export function requireRoom({ leastSize }: Image, claimed: OpenedOutputs): void {
   const small = claimed.find((disk) => disk?.size !== undefined && disk.size < leastSize);
   if (!small) return;
   throw refusal(
@@ -21,7 +23,7 @@ export function requireRoom({ leastSize }: Image, claimed: Claims): void {
   );
 }
 
-export function targetWarnings({ layout: { table, sector } }: Image, claimed: Claims): string[] {
+export function targetWarnings({ layout: { table, sector } }: Image, claimed: OpenedOutputs): string[] {
   return claimed.flatMap((disk) => {
     if (!disk || !table) return [];
     if (isPartition(disk))
@@ -32,4 +34,15 @@ export function targetWarnings({ layout: { table, sector } }: Image, claimed: Cl
       `${disk.name}: has ${actual}-byte sectors, but the image's ${table.kind} counts in ${sector}-byte sectors, so its partitions will not be found`,
     ];
   });
+}
+
+/** Refuses now a table that `--fit` would have to give up on, as far as the image's head shows it. */
+export function requireFittable({ head, layout }: Image, claimed: OpenedOutputs): void {
+  const table = readActiveTable((offset, length) => head.subarray(offset, offset + length), layout.sector);
+  // An MBR does not state its sector size, and is judged by its partitions once they are written.
+  if (table?.kind !== "GPT") return;
+  for (const disk of claimed) {
+    const flaw = disk && flawOf({ table, sector: sectorSizeOf(disk), disk: { size: Number(disk.size) } });
+    if (flaw) throw dataFailure(disk.name, `--fit cannot mend it: ${flaw}; nothing was written`);
+  }
 }

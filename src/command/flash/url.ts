@@ -1,29 +1,23 @@
-/** The checksum files beside an image on a server. */
+/** An image on a server, and the checksum files beside it. */
 import { textOf } from "../../../ffi/bytes.ts";
 import { view } from "../../../ffi/memory.ts";
 import { allocate } from "../../base/memory.ts";
+import { decodeText } from "../../base/text.ts";
 import { humanSize } from "../../base/units.ts";
 import { parseUrl, percentDecoded, shownUrl } from "../../endpoint/download/address.ts";
+import { openUrl } from "../../endpoint/download/index.ts";
 import { httpGet, statusWords } from "../../endpoint/download/request.ts";
 import { Dropped, readFully } from "../../endpoint/download/transfer.ts";
 import { Failure } from "../../failure.ts";
-import { CHECKSUM_FILE_LIMIT } from "../../image/checksums.ts";
-import type { Reporter, Signals } from "../../tally.ts";
+import { CHECKSUM_FILE_LIMIT, type ChecksumFile, findExpectation } from "../../image/expectation.ts";
+import type { Reporter, Signals } from "../../reporting.ts";
+import type { ImageSource } from "./source.ts";
 
 /** Stores such as S3 answer 403 for a file that is not there. */
 const ABSENT: readonly number[] = [403, 404, 410];
 
-export interface FetchedChecksums {
-  /** Its URL, as it may be shown. */
-  readonly origin: string;
-  /** It is named after the image, and is not a list for the whole folder. */
-  readonly own: boolean;
-  /** A stranger's, and maybe no more than an error page. */
-  readonly bytes: Buffer;
-}
-
 /** The name under which a checksum file would list the image. It may hold any character. */
-export function fileNameInUrl(url: string): string {
+function fileNameInUrl(url: string): string {
   const { pathname } = parseUrl(url);
   return textOf(percentDecoded(pathname.slice(pathname.lastIndexOf("/") + 1)));
 }
@@ -43,7 +37,7 @@ function fetchSmallFile(url: URL, signals: Signals): Buffer | undefined {
 }
 
 /** `URL.sha256`, then `SHA256SUMS`, each fetched only when asked for. One that cannot be read gets a notice. */
-export function* checksumsBesideUrl(url: string, reporter: Reporter): Generator<FetchedChecksums> {
+function* checksumsBesideUrl(url: string, reporter: Reporter): Generator<ChecksumFile> {
   for (const own of [true, false]) {
     // The user, password and query stay, since they may be what opens the folder.
     const beside = parseUrl(url);
@@ -56,6 +50,28 @@ export function* checksumsBesideUrl(url: string, reporter: Reporter): Generator<
       if (!(thrown instanceof Dropped || thrown instanceof Failure)) throw thrown;
       reporter.notice({ kind: "text", subject: origin, text: `not used: ${thrown.message}` });
     }
-    if (bytes) yield { origin, own, bytes };
+    const text = bytes && decodeText(bytes);
+    // An own file is known by its name, which a URL may spell with escapes.
+    const path = own ? origin.replace(/[^/]*$/, () => `${fileNameInUrl(url)}.sha256`) : origin;
+    if (text !== undefined) yield { path, text: () => text };
   }
+}
+
+/** Checksums are looked up first: a body that does not say where it ends is taken only if one will vouch for it. */
+export function urlSource(url: string, hasExpect: boolean, reporter: Reporter): ImageSource {
+  const name = fileNameInUrl(url);
+  const files: ChecksumFile[] = [];
+  let hasChecksum = hasExpect;
+  for (const file of hasExpect ? [] : checksumsBesideUrl(url, reporter)) {
+    files.push(file);
+    hasChecksum = findExpectation(files, name, []).expectation !== undefined;
+    if (hasChecksum) break;
+  }
+  return {
+    file: openUrl(url, reporter, hasChecksum),
+    name: name || undefined,
+    path: undefined,
+    once: true,
+    checksumFiles: () => files,
+  };
 }

@@ -1,16 +1,17 @@
 /** The copy, and what follows on each disk: `--fit`, the reread, and a look at what came of it. */
 import { duplicate } from "../../../ffi/io.ts";
-import type { Claims } from "../../device/guards.ts";
+import type { OpenedOutputs } from "../../device/guards.ts";
 import { type OpenFile, sectorSizeOf, withDirectIo } from "../../endpoint/file.ts";
 import { closeFile, rescanPartitions } from "../../endpoint/finish.ts";
 import { openForReadBack } from "../../endpoint/open.ts";
-import { volumeOf } from "../../endpoint/peek.ts";
+import { peekableOf } from "../../endpoint/peek.ts";
 import { runCopy } from "../../engine/copy.ts";
 import { callFailure, failureOf } from "../../failure.ts";
 import type { Plan } from "../../plan.ts";
-import { attempt, type Reporter, type Result } from "../../tally.ts";
+import { attempt, type Reporter } from "../../reporting.ts";
+import type { Result } from "../../tally.ts";
 import { describeLeftover, fitDisk, leftoversOn } from "./fit.ts";
-import { kernelDifference, type Layout, readLayout } from "./layout.ts";
+import { type FlashedDisk, kernelDifference, readFlashedDisk } from "./table.ts";
 
 /** The claim of O_EXCL lasts until the last descriptor is closed, so this one keeps it after the engine is done. */
 function keepHeld(file: OpenFile): OpenFile {
@@ -24,10 +25,10 @@ function finishDisk(held: OpenFile, plan: Plan, bytes: number, fit: boolean, rep
   const say = (text: string): void => reporter.notice({ kind: "text", subject: held.name, text });
   const end = plan.selection?.size ?? bytes;
   const written = plan.selection?.ranges ?? [{ start: 0, length: end }];
-  const reading = (use: (read: () => Layout) => void): void => {
+  const reading = (use: (read: () => FlashedDisk) => void): void => {
     const reader = openForReadBack(held, "verify", reporter);
-    const disk = volumeOf(reader, reporter);
-    const failure = failureOf(() => use(() => readLayout(disk, sectorSizeOf(held), end, written)));
+    const disk = peekableOf(reader, reporter);
+    const failure = failureOf(() => use(() => readFlashedDisk(disk, sectorSizeOf(held), end, written)));
     closeFile(reader, "closeInput");
     if (failure) throw failure;
   };
@@ -46,7 +47,13 @@ function finishDisk(held: OpenFile, plan: Plan, bytes: number, fit: boolean, rep
 }
 
 /** As `runCopy`. Each disk stays held until all is done to it. */
-export function writeDisks(plan: Plan, image: OpenFile, claimed: Claims, fit: boolean, reporter: Reporter): Result {
+export function writeDisks(
+  plan: Plan,
+  image: OpenFile,
+  claimed: OpenedOutputs,
+  fit: boolean,
+  reporter: Reporter,
+): Result {
   const disks = claimed.map((file) => file && keepHeld(file));
   const copy = { ...plan, writing: { ...plan.writing, rereadsPartitions: false } };
   const result = runCopy(copy, image, claimed, reporter);

@@ -69,7 +69,7 @@ export class Sampler {
 }
 
 /** Samples an image whose making dj has not seen, within what its map has in `state`. */
-export function survey(image: Peek, map: RescueMap, state: State, sector: number): Sampler {
+export function sampleImage(image: Peek, map: RescueMap, state: State, sector: number): Sampler {
   const sampler = new Sampler(sector);
   const zone = roundUp(Math.ceil(map.size / (MOST_SAMPLES - 1)), MiB);
   const starts = Array.from({ length: Math.ceil(map.size / zone) }, (_, index) => index * zone);

@@ -14,7 +14,7 @@ import { asFailure, Interrupted } from "../../failure.ts";
 import { namedFile } from "../../plan.ts";
 import { confirm } from "../../report/confirm.ts";
 import { dryRunMessage } from "../../report/dry-run.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 import { runPasses } from "./passes.ts";
 import { pictureOf } from "./picture.ts";
 import { RESCUE_OPTIONS, type RescuePlan, rescuePlan } from "./plan.ts";
@@ -69,7 +69,7 @@ function run(plan: RescuePlan, yes: boolean, reporter: Reporter): void {
   const { map, domain, sector, reader, sampler } = setup;
   if (setup.occupied) confirm(`About to rescue ${plan.source} onto`, [setup.disk], yes, reporter);
   const [image, saver] = openOutputs(plan, setup, temporary, reporter);
-  const output = new Output(image, { ...PLAIN_OUTPUT, syncs: true }, reporter);
+  const output = new Output(image, { ...PLAIN_OUTPUT, startsWriteback: true }, reporter);
   const rescue = new RescueRun(map, domain, sector, { reader, image: output, saver, sampler }, reporter);
   try {
     runPasses(rescue, plan.retries, plan.reverse);

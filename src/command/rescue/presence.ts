@@ -11,7 +11,7 @@ import { closeFile } from "../../endpoint/finish.ts";
 import { tryOpen } from "../../endpoint/open.ts";
 import { callFailure } from "../../failure.ts";
 import { namedFile } from "../../plan.ts";
-import type { Signals } from "../../tally.ts";
+import type { Signals } from "../../reporting.ts";
 
 /** The source, or something that it is read through. */
 export interface Layer {

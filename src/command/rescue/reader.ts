@@ -6,7 +6,7 @@ import type { Address } from "../../../ffi/memory.ts";
 import { type OpenFile, withDirectIo } from "../../endpoint/file.ts";
 import { readAt } from "../../endpoint/input.ts";
 import { callFailure, Failure, Status } from "../../failure.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 import { type Layer, layersOf, signOfLoss } from "./presence.ts";
 
 /** What the block layer and file systems return for data that cannot be read. Anything else is not about sectors. */

@@ -1,10 +1,10 @@
 /** Decides whether a map, a source and an image belong together. */
 import { addressOf } from "../../../ffi/memory.ts";
 import { MiB } from "../../base/units.ts";
-import type { Volume } from "../../endpoint/peek.ts";
+import type { Peekable } from "../../endpoint/peek.ts";
 import { Failure, refusal, Status } from "../../failure.ts";
-import type { Reporter } from "../../tally.ts";
-import { compareSamples, isTelling, Sampler, survey, tolerant } from "./identity.ts";
+import type { Reporter } from "../../reporting.ts";
+import { compareSamples, isTelling, Sampler, sampleImage, tolerant } from "./identity.ts";
 import { RescueMap, type State } from "./map.ts";
 import type { Mapfile, Sample } from "./mapfile.ts";
 import { pictureOf } from "./picture.ts";
@@ -17,8 +17,8 @@ export interface RescueInputs {
   readonly plan: RescuePlan;
   /** Each is undefined if there is none yet. */
   readonly mapfile: Mapfile | undefined;
-  readonly image: (Volume & { readonly isDisk: boolean }) | undefined;
-  readonly source: Volume;
+  readonly image: (Peekable & { readonly isDisk: boolean }) | undefined;
+  readonly source: Peekable;
   readonly sector: number;
 }
 
@@ -51,7 +51,7 @@ function refuseWrongSizes({ plan, mapfile, source, image }: RescueInputs): void 
 }
 
 /** An image that was changed a little may be forced. One that is another altogether would be called rescued. */
-function refuseOtherImage({ plan }: RescueInputs, image: Volume, samples: readonly Sample[]): void {
+function refuseOtherImage({ plan }: RescueInputs, image: Peekable, samples: readonly Sample[]): void {
   const { same, different } = compareSamples(samples, image.peek);
   const cause = `not the image that ${plan.map} describes`;
   if (different > same)
@@ -73,7 +73,7 @@ function refuseOtherSource({ plan, source }: RescueInputs, samples: readonly Sam
  */
 function searchBlankImage(
   { plan, source }: RescueInputs,
-  image: Volume,
+  image: Peekable,
   { map, sampler }: Start,
   reporter: Reporter,
 ): void {
@@ -107,7 +107,7 @@ function searchBlankImage(
 function isOccupied({ mapfile, source, image, sector }: RescueInputs): boolean {
   if (!image || image.size === 0) return false;
   if (!mapfile && !image.isDisk) return true;
-  const { telling } = survey(image.peek, new RescueMap(image.size), "?", sector);
+  const { telling } = sampleImage(image.peek, new RescueMap(image.size), "?", sector);
   return telling.length > 0 && (!mapfile || compareSamples(telling, tolerant(source.peek)).same < telling.length);
 }
 
@@ -127,7 +127,7 @@ export function startingPoint(inputs: RescueInputs, reporter: Reporter): Start {
   const recorded = mapfile?.identity?.samples.filter(({ start, length }) => start + length <= held) ?? [];
   const telling = recorded.filter(isTelling);
   refuseOtherImage(inputs, image, telling.length > 0 ? telling : recorded);
-  const sampler = telling.length > 0 ? new Sampler(sector, telling) : survey(image.peek, map, "+", sector);
+  const sampler = telling.length > 0 ? new Sampler(sector, telling) : sampleImage(image.peek, map, "+", sector);
   const start = { map, sampler, occupied: false };
   if (sampler.telling.length === 0) searchBlankImage(inputs, image, start, reporter);
   if (!plan.force) refuseOtherSource(inputs, sampler.telling, reporter);

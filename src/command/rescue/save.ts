@@ -8,11 +8,11 @@ import {
   type Entry,
   entryAt,
   entryOf,
-  fill,
   occupantOf,
   putInPlace,
+  writeWhole,
 } from "../../endpoint/replace.ts";
-import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+import { NEVER_INTERRUPTED, type Signals } from "../../reporting.ts";
 import type { Sampler } from "./identity.ts";
 import type { RescueMap } from "./map.ts";
 import { formatMapfile, type Sample, type StatusLine } from "./mapfile.ts";
@@ -54,7 +54,11 @@ export function writeMap(
   statusLine: StatusLine,
   signals: Signals,
 ): MapPlace {
-  fill(createTemporary(temporary, entry, MAP_MODE, signals), formatMapfile(map, samples, statusLine), signals);
+  writeWhole(
+    createTemporary(temporary, entry, MAP_MODE, signals),
+    formatMapfile(map, samples, statusLine),
+    signals,
+  );
   putInPlace(temporary, entry, taken, signals);
   return { entry, temporary, taken: true };
 }

@@ -11,11 +11,11 @@ import { storageOf } from "../../device/storage.ts";
 import { forgetCache } from "../../endpoint/cache.ts";
 import { type OpenFile, sameFile, sectorSizeOf } from "../../endpoint/file.ts";
 import { lookAt, openStorage } from "../../endpoint/open.ts";
-import { volumeOf } from "../../endpoint/peek.ts";
+import { peekableOf } from "../../endpoint/peek.ts";
 import { swapped } from "../../endpoint/replace.ts";
 import { callFailure, dataFailure, Failure, refusal, Status, usageFailure } from "../../failure.ts";
 import { namedFile } from "../../plan.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 import { type Domain, maskedDomain } from "./domain.ts";
 import { readMapfile } from "./mapfile.ts";
 import type { RescuePlan } from "./plan.ts";
@@ -116,9 +116,12 @@ export function setUpRescue(plan: RescuePlan, reporter: Reporter): Setup {
   const existing = imageFound && lockImage(openChecked(plan.image, imageFound, reporter), reporter);
   const agree = disk ? existing && sameFile(disk.stat, existing.stat) : existing?.kind !== "disk";
   if (!agree) throw swapped(plan.image);
-  const image = existing && { ...volumeOf(existing, reporter), isDisk: disk !== undefined };
+  const image = existing && { ...peekableOf(existing, reporter), isDisk: disk !== undefined };
   const reader = new SectorReader(source, plan.direct, own, reporter);
-  const start = startingPoint({ plan, mapfile, image, source: volumeOf(reader.file, reporter), sector }, reporter);
+  const start = startingPoint(
+    { plan, mapfile, image, source: peekableOf(reader.file, reporter), sector },
+    reporter,
+  );
   if (start.occupied && !disk) throw refusal(plan.image, "is not empty, and no map says that it holds this rescue");
   return { ...start, reader, sector, domain, openedMap, existing, disk };
 }

@@ -4,7 +4,7 @@ import type { Address } from "../../../ffi/memory.ts";
 import { allocate } from "../../base/memory.ts";
 import { MiB } from "../../base/units.ts";
 import { Failure, Status } from "../../failure.ts";
-import type { Reporter, Signals } from "../../tally.ts";
+import type { Reporter, Signals } from "../../reporting.ts";
 import { shownUrl } from "./address.ts";
 import { timeoutMs } from "./environment.ts";
 import type { Order } from "./fetcher.ts";

@@ -3,7 +3,7 @@ import { type Address, copyMemory } from "../../../ffi/memory.ts";
 import { allocate } from "../../base/memory.ts";
 import { MiB } from "../../base/units.ts";
 import { Failure, Status } from "../../failure.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 import type { OpenFile, Virtual } from "../file.ts";
 import { virtualFile } from "../virtual.ts";
 import { parseUrl, shownUrl } from "./address.ts";

@@ -1,6 +1,6 @@
 /** A GET that follows redirects, and the words for what can go wrong with one. */
 
-import type { Signals } from "../../tally.ts";
+import type { Signals } from "../../reporting.ts";
 import { isHttp, percentDecoded, shownUrl } from "./address.ts";
 import type { Order } from "./fetcher.ts";
 import { Dropped, startTransfer, type Transfer } from "./transfer.ts";

@@ -7,7 +7,7 @@ import { type Child, endChild, startChild } from "../../../ffi/process.ts";
 import { allocate } from "../../base/memory.ts";
 import { MiB } from "../../base/units.ts";
 import { callFailure } from "../../failure.ts";
-import type { Signals } from "../../tally.ts";
+import type { Signals } from "../../reporting.ts";
 import { fetcherEnvironment, timeoutMs } from "./environment.ts";
 import { type Answer, FETCHER_NAME, ORDER_VARIABLE, type Order } from "./fetcher.ts";
 

@@ -3,7 +3,7 @@ import { pread } from "../../../ffi/io.ts";
 import type { Address } from "../../../ffi/memory.ts";
 import { requireThreadsAlive, spawn } from "../../base/threads.ts";
 import { now } from "../../base/units.ts";
-import type { Signals } from "../../tally.ts";
+import type { Signals } from "../../reporting.ts";
 
 export interface CallTask {
   readonly kind: "call";

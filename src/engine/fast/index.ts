@@ -2,7 +2,7 @@
 import type { OpenFile } from "../../endpoint/file.ts";
 import type { Output } from "../../endpoint/output.ts";
 import type { Plan } from "../../plan.ts";
-import type { Signals } from "../../tally.ts";
+import type { Signals } from "../../reporting.ts";
 import type { FastPaths } from "../fast-paths.ts";
 import { type CallTask, serveCalls } from "./call-thread.ts";
 import { scanAhead } from "./read-ahead.ts";

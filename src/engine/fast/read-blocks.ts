@@ -125,16 +125,16 @@ function aheadReader(copy: Copy): BulkReader {
 /** Reads many blocks in one call. */
 function chunkReader(copy: Copy): BulkReader {
   const { plan, input, buffer } = copy;
-  const { block, fill } = plan.reading;
+  const { block, fullBlocks } = plan.reading;
   const { fd, kind } = input.file;
   let plainUntil = 0;
-  let narrowPipe = kind === "pipe" && (fill || block <= 64 * KiB);
+  let narrowPipe = kind === "pipe" && (fullBlocks || block <= 64 * KiB);
   let readError = 0;
   const isStream = kind === "pipe" || kind === "virtual";
 
-  // Without `fill`, only blocks that a pipe already holds are sure to be whole.
+  // Without `fullBlocks`, only blocks that a pipe already holds are sure to be whole.
   const certain = (): number =>
-    isStorage(kind) ? input.remaining() : kind === "pipe" && !fill ? bytesWaiting(fd) : buffer.length;
+    isStorage(kind) ? input.remaining() : kind === "pipe" && !fullBlocks ? bytesWaiting(fd) : buffer.length;
 
   const next = (): boolean => {
     if (narrowPipe && input.taken >= MiB) {

@@ -8,7 +8,7 @@ import { setLength } from "../../endpoint/finish.ts";
 import { PROMPT_CALL } from "../../endpoint/input.ts";
 import { Output, outputOptions } from "../../endpoint/output.ts";
 import { changesLength, type Plan } from "../../plan.ts";
-import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+import { NEVER_INTERRUPTED, type Signals } from "../../reporting.ts";
 
 const STEP: number = 32 * MiB;
 

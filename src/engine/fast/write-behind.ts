@@ -11,7 +11,7 @@ import type { OpenFile } from "../../endpoint/file.ts";
 import { Output, outputOptions, PLAIN_OUTPUT } from "../../endpoint/output.ts";
 import { callFailure, Failure } from "../../failure.ts";
 import type { Plan } from "../../plan.ts";
-import { NEVER_INTERRUPTED, type Signals } from "../../tally.ts";
+import { NEVER_INTERRUPTED, type Signals } from "../../reporting.ts";
 import { CallSize, FIRST_CALL } from "./call-size.ts";
 
 export interface WriteBehindTask {
@@ -35,7 +35,7 @@ export function serveWriteBehind({ ring: plan, file, progress }: WriteBehindTask
   const ring = new Ring(plan, undefined);
   const output = new Output(
     file,
-    { ...PLAIN_OUTPUT, wholeCalls: true, syncs: file.alignment === 0 },
+    { ...PLAIN_OUTPUT, wholeCalls: true, startsWriteback: file.alignment === 0 },
     NEVER_INTERRUPTED,
   );
   const size = new CallSize(SLOT);
@@ -44,7 +44,7 @@ export function serveWriteBehind({ ring: plan, file, progress }: WriteBehindTask
     const started = now();
     try {
       const stopped = Atomics.load(progress, ERRNO) !== 0n || Atomics.load(progress, CANCELLED) !== 0n;
-      if (!stopped && length < 0) output.skip(-length);
+      if (!stopped && length < 0) output.seekBy(-length);
       else if (!stopped) output.write(ring.front(), length);
     } catch (thrown) {
       if (!(thrown instanceof Failure) || thrown.detail.errno === undefined) throw thrown;
@@ -86,7 +86,7 @@ export class WriteBehindOutput extends Output {
     this.queued += length;
   }
 
-  override skip(length: number): void {
+  override seekBy(length: number): void {
     this.feeder.mark(-length);
   }
 

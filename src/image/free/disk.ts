@@ -1,10 +1,10 @@
 /** Which bytes of a whole disk matter: all but those that a file system on it proves to be free. */
 import { hasBlkid } from "../../../ffi/blkid.ts";
-import { exactSize, humanSize, KiB, PAGE, roundDown, roundUp } from "../../base/units.ts";
-import type { Peek, Volume } from "../../endpoint/peek.ts";
+import { exactSize, humanSize, KiB, PAGE, roundDown, roundUp, SMALLEST_SECTOR } from "../../base/units.ts";
+import type { Peek, Peekable } from "../../endpoint/peek.ts";
 import { type Range, rangesWithin, totalLength } from "../../plan.ts";
-import type { Message, Signals } from "../../tally.ts";
-import { isExtended, type PartitionTable } from "../partitions.ts";
+import type { Message, Signals } from "../../reporting.ts";
+import { isExtended, type PartitionTable, readPartitionTable } from "../partitions.ts";
 import { findSignatures } from "../signatures.ts";
 import { survey } from "./readers.ts";
 import { HIBERNATED } from "./swap.ts";
@@ -43,7 +43,7 @@ function whole(place: Range, reason: string, kind?: string): Finding {
   return { place, kind, space: undefined, reason };
 }
 
-function typesIn(disk: Volume, place: Range): string[] | undefined {
+function typesIn(disk: Peekable, place: Range): string[] | undefined {
   const { signatures, complete } = findSignatures(disk, [place]);
   return complete ? [...new Set(signatures.map(({ type }) => type))] : undefined;
 }
@@ -52,11 +52,14 @@ function isTableType(type: string): boolean {
   return /^(dos|gpt|PMBR)$/.test(type);
 }
 
-/** `bare` is true for a disk that is one volume, which a partition table may describe from its first byte. */
-function surveyVolume(disk: Volume, place: Range, bare: boolean, signals: Signals): Finding {
+function surveyVolume(disk: Peekable, place: Range, signals: Signals): Finding {
   const peek: Peek = (offset, length) => disk.peek(place.start + offset, Math.min(length, place.length - offset));
   const found = survey({ length: place.length, peek, checkpoint: () => signals.checkpoint() });
-  const types = typesIn(disk, place)?.filter((type) => !(bare && type === "dos"));
+  // The boot sectors of FAT, exFAT and NTFS end as an MBR does. Only one that lists partitions further in is a table.
+  const inner = readPartitionTable(peek, place.length, SMALLEST_SECTOR);
+  if (inner?.partitions.some(({ start }) => start > 0))
+    return whole(place, "it holds a partition table of its own", found?.kind);
+  const types = typesIn(disk, place)?.filter((type) => type !== "dos");
   if (!types) return whole(place, "its signatures could not be read", found?.kind);
   if (types.length > 1)
     return whole(place, `it has the signatures of both ${types[0]} and ${types[1]}`, found?.kind);
@@ -74,7 +77,7 @@ function surveyVolume(disk: Volume, place: Range, bare: boolean, signals: Signal
 }
 
 /** What speaks against believing any partition. */
-function tableDoubt(disk: Volume, table: PartitionTable): string | undefined {
+function tableDoubt(disk: Peekable, table: PartitionTable): string | undefined {
   if (table.damaged) return "the GPT is damaged";
   const types = typesIn(disk, { start: 0, length: disk.size });
   const other = types?.find((type) => !isTableType(type));
@@ -83,7 +86,7 @@ function tableDoubt(disk: Volume, table: PartitionTable): string | undefined {
 }
 
 function surveyPartitions(
-  disk: Volume,
+  disk: Peekable,
   table: PartitionTable | undefined,
   doubt: string | undefined,
   signals: Signals,
@@ -93,12 +96,13 @@ function surveyPartitions(
   const places = [
     ...new Map(listed.map(({ start, length }) => [`${start}+${length}`, { start, length }])).values(),
   ];
+  // A table may describe a disk that is one volume, from its first byte.
   const bare = places.length === 0 || (places.length === 1 && places[0]?.start === 0);
   const reason =
     doubt ??
     (hasBlkid() ? undefined : "libblkid.so.1 is not installed, so a second signature cannot be ruled out") ??
     (table && (!bare || table.damaged) ? tableDoubt(disk, table) : undefined);
-  if (bare) return [reason ? whole(all, reason) : surveyVolume(disk, all, true, signals)];
+  if (bare) return [reason ? whole(all, reason) : surveyVolume(disk, all, signals)];
   return places.map((place) => {
     const end = place.start + place.length;
     if (reason) return whole(place, reason);
@@ -106,7 +110,7 @@ function surveyPartitions(
     const clashes = places.some(
       (other) => other !== place && other.start < end && place.start < other.start + other.length,
     );
-    return clashes ? whole(place, "it overlaps another partition") : surveyVolume(disk, place, false, signals);
+    return clashes ? whole(place, "it overlaps another partition") : surveyVolume(disk, place, signals);
   });
 }
 
@@ -133,7 +137,7 @@ function between(ranges: readonly Range[], size: number): Range[] {
 
 /** Only the first `length` bytes are wanted. `doubt` is any reason that the caller has to skip nothing. */
 export function surveyDisk(
-  disk: Volume,
+  disk: Peekable,
   table: PartitionTable | undefined,
   length: number,
   doubt: string | undefined,

@@ -12,7 +12,6 @@ import { BadStream, type Coder, CUT_SHORT, type Step } from "./codec.ts";
 interface Internals {
   readonly _handle: {
     onerror: (message: string, errno: number, code: string) => void;
-    reset(): void;
     writeSync(
       flush: number,
       input: Buffer,
@@ -65,10 +64,9 @@ export function coderOver(stream: object, finishFlush: number, packs: boolean): 
       finished = produced < room;
       return produced;
     },
+    // zstd starts a new frame by itself.
     restart: () => {
       finished = false;
-      // zstd starts a new frame by itself, and a reset would lose its settings.
-      if (finishFlush === zlib().constants.Z_FINISH) internals._handle.reset();
     },
   };
 }

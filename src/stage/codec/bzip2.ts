@@ -1,47 +1,141 @@
-/** Decoding bzip2, through the system's libbz2. */
-import { BZ_MEM_ERROR, BZ_OK, BZ_STREAM, BZ_STREAM_END, BZIP2_LIBRARY, bzip2 } from "../../../ffi/bzip2.ts";
+/** Decoding bzip2 through the system's libbz2, a block to a core. */
+import { BZ_MEM_ERROR, BZ_OK, BZIP2_LIBRARY, bzip2 } from "../../../ffi/bzip2.ts";
 import { ENOMEM } from "../../../ffi/constants.ts";
-import { type Address, struct } from "../../../ffi/memory.ts";
-import { isZero } from "../../base/memory.ts";
+import { type Address, copyMemory, view } from "../../../ffi/memory.ts";
+import { allocate } from "../../base/memory.ts";
+import { MiB, PAGE } from "../../base/units.ts";
 import { callFailure } from "../../failure.ts";
-import { BadStream, CORRUPT, type Codec, type Coder, CUT_SHORT, missingLibrary, type Step } from "./codec.ts";
+import { asStream, type Bzip2Part, type Cursor, LARGEST_BLOCK, nextPart, WRAPPING } from "./bzip2-blocks.ts";
+import { BadStream, CORRUPT, type Codec, type Coder, missingLibrary, type Step } from "./codec.ts";
+import { type BlockConverter, BlockPool } from "./pool.ts";
 
-function check(result: number): void {
-  if (result === BZ_MEM_ERROR) throw callFailure("allocateInput", "bzip2", -ENOMEM);
-  if (result !== BZ_OK && result !== BZ_STREAM_END) throw new BadStream(CORRUPT);
+/** 900,000 bytes, of which every five may stand for a run of 259. */
+const LARGEST_OUTPUT: number = 45 * MiB;
+/** A block's header has room for a few false marks. Anywhere else even one is a matter of 1 in 10,000 for 10 GB. */
+const MOST_FALSE_MARKS = 8;
+
+function library(): NonNullable<ReturnType<typeof bzip2>> {
+  const bound = bzip2();
+  if (!bound) throw missingLibrary(BZIP2_LIBRARY, "bzip2");
+  return bound;
 }
 
-/** libbz2 decodes one member, so it is started afresh for each. */
-function bzip2Decoder(): Coder {
-  const library = bzip2();
-  if (!library) throw missingLibrary(BZIP2_LIBRARY, "bzip2");
-  const stream = struct(BZ_STREAM.bytes);
-  let inMember = false;
+const unpackBlock: BlockConverter = (input, length, out, room) => {
+  const made = new Uint32Array(new ArrayBuffer(4)).fill(room);
+  const result = library().BZ2_bzBuffToBuffDecompress(out, made, input, length, 0, 0);
+  return result === BZ_OK ? (made[0] ?? 0) : result;
+};
 
-  const step = (input: Address, length: number, out: Address, room: number): Step => {
-    if (!inMember && (length === 0 || isZero(input, 1))) return { consumed: 0, produced: 0 };
-    if (!inMember) check(library.BZ2_bzDecompressInit(stream.bytes, 0, 0));
-    stream.setBigUint64(BZ_STREAM.nextIn, BigInt(input), true);
-    stream.setUint32(BZ_STREAM.availIn, length, true);
-    stream.setBigUint64(BZ_STREAM.nextOut, BigInt(out), true);
-    stream.setUint32(BZ_STREAM.availOut, room, true);
-    const result = library.BZ2_bzDecompress(stream.bytes);
-    check(result);
-    const consumed = length - stream.getUint32(BZ_STREAM.availIn, true);
-    const produced = room - stream.getUint32(BZ_STREAM.availOut, true);
-    inMember = result !== BZ_STREAM_END;
-    if (!inMember) library.BZ2_bzDecompressEnd(stream.bytes);
-    return consumed + produced === 0 && !inMember ? step(input, length, out, room) : { consumed, produced };
-  };
+class Bzip2Decoder implements Coder {
+  private readonly pool: BlockPool;
+  /** The input from the oldest block that is not yet out. */
+  private readonly window: Buffer;
+  private held = 0;
+  private readonly cursor: Cursor = { at: 0, searched: 0, level: 0 };
+  /** Bits that have been dropped from the window since each part was found. */
+  private parts: { part: Bzip2Part; shift: number }[] = [];
+  /** Of the oldest block's output. */
+  private given = 0;
+  private falseMarks = 0;
+  private crc = 0;
 
-  return {
-    step,
-    finish: (out, room) => {
-      const { produced } = step(0, 0, out, room);
-      if (inMember && produced === 0) throw new BadStream(CUT_SHORT);
-      return produced;
-    },
-  };
+  constructor(checkpoint: () => void) {
+    library();
+    this.pool = new BlockPool("bzip2", unpackBlock, LARGEST_BLOCK + PAGE, LARGEST_OUTPUT, checkpoint);
+    const size = (this.pool.capacity() + 2) * LARGEST_BLOCK;
+    this.window = view(allocate(size), size);
+  }
+
+  step(input: Address, length: number, out: Address, room: number): Step {
+    for (;;) {
+      this.findParts(false);
+      const isFull = this.pool.nextInput() === undefined || this.parts.at(-1)?.part.kind === "fault";
+      const consumed = isFull ? 0 : this.take(input, length);
+      const mustGive = consumed === 0 && length > 0;
+      const produced = mustGive || this.pool.isOldestReady() ? this.give(out, room) : 0;
+      if (consumed + produced > 0 || length === 0) return { consumed, produced };
+    }
+  }
+
+  finish(out: Address, room: number): number {
+    for (this.findParts(true); this.parts.length > 0; this.findParts(true)) {
+      const produced = this.give(out, room);
+      if (produced > 0) return produced;
+    }
+    return 0;
+  }
+
+  private take(input: Address, length: number): number {
+    if (this.held + length > this.window.length) this.dropOldInput();
+    const count = Math.min(length, this.window.length - this.held);
+    view(input, count).copy(this.window, this.held);
+    this.held += count;
+    return count;
+  }
+
+  private dropOldInput(): void {
+    const starts = this.parts.flatMap(({ part, shift }) => (part.kind === "block" ? part.start - shift : []));
+    const bytes = Math.min(this.cursor.at, ...starts) >> 3;
+    this.window.copyWithin(0, bytes, this.held);
+    this.held -= bytes;
+    this.cursor.at -= 8 * bytes;
+    this.cursor.searched -= 8 * bytes;
+    for (const found of this.parts) found.shift += 8 * bytes;
+  }
+
+  private findParts(last: boolean): void {
+    const bytes = this.window.subarray(0, this.held);
+    for (let into = this.pool.nextInput(); into !== undefined; into = this.pool.nextInput()) {
+      const part = nextPart(bytes, this.cursor, last);
+      if (!part) return;
+      this.parts.push({ part, shift: 0 });
+      if (part.kind === "block") this.pool.submit(asStream(bytes, part, view(into, LARGEST_BLOCK + WRAPPING)));
+    }
+  }
+
+  /** Deals with the oldest part. Faults wait their turn, so that all before them comes out first. */
+  private give(out: Address, room: number): number {
+    const [oldest] = this.parts;
+    if (!oldest) return 0;
+    const { part, shift } = oldest;
+    if (part.kind === "fault") throw new BadStream(this.falseMarks > 0 ? CORRUPT : part.cause);
+    if (part.kind === "end") {
+      if (part.crc !== this.crc) throw new BadStream(CORRUPT);
+      this.crc = 0;
+      this.parts.shift();
+      return 0;
+    }
+    const { at, length } = this.pool.oldest();
+    if (length === BZ_MEM_ERROR) throw callFailure("allocateInput", "bzip2", -ENOMEM);
+    if (length < 0) {
+      this.searchAgain({ at: part.start - shift, searched: part.end - shift + 1, level: part.level });
+      return 0;
+    }
+    const count = Math.min(room, length - this.given);
+    copyMemory(out, at + this.given, count);
+    this.given += count;
+    if (this.given < length) return count;
+    this.crc = (((this.crc << 1) | (this.crc >>> 31)) ^ part.crc) >>> 0;
+    this.given = 0;
+    this.falseMarks = 0;
+    this.parts.shift();
+    this.pool.release();
+    return count;
+  }
+
+  /** The mark that ended the oldest block may have been part of it, and then all that followed was misread. */
+  private searchAgain(from: Cursor): void {
+    if (++this.falseMarks > MOST_FALSE_MARKS) throw new BadStream(CORRUPT);
+    for (; this.pool.pending() > 0; this.pool.release()) this.pool.oldest();
+    this.parts = [];
+    Object.assign(this.cursor, from);
+  }
 }
 
-export const BZIP2: Codec = { name: "bzip2", suffix: "bz2", magic: /^425a683[1-9]/, decoder: bzip2Decoder };
+export const BZIP2: Codec = {
+  name: "bzip2",
+  suffix: "bz2",
+  magic: /^425a683[1-9]/,
+  decoder: (checkpoint) => new Bzip2Decoder(checkpoint),
+  convertBlock: unpackBlock,
+};

@@ -4,9 +4,10 @@ import { allocate, type Emit, isZero, type Region } from "../../base/memory.ts";
 import { KiB } from "../../base/units.ts";
 import type { Peek } from "../../endpoint/peek.ts";
 import { dataFailure, Failure, Status } from "../../failure.ts";
-import type { Reporter } from "../../tally.ts";
+import type { Reporter } from "../../reporting.ts";
 import type { Stage } from "../stage.ts";
 import type { Members } from "./members.ts";
+import type { BlockConverter } from "./pool.ts";
 
 export interface Step {
   readonly consumed: number;
@@ -48,6 +49,8 @@ interface Format {
   /** What the first bytes of a stream are, in hex. */
   readonly magic: RegExp;
   encoder?(checkpoint: () => void): Coder;
+  /** For a coder that shares its work out through a `BlockPool`. */
+  readonly convertBlock?: BlockConverter;
   /** Throws if the system's library is missing. */
   requireLibrary?(): void;
   /** Reads what a file states without unpacking it. Throws `BadStream` if that shows it not to be whole. */

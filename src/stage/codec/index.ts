@@ -12,6 +12,7 @@ import { LZ4 } from "./lz4.ts";
 import { LZIP } from "./lzip.ts";
 import { LZMA } from "./lzma.ts";
 import { onlyMember } from "./members.ts";
+import { type PoolTask, serveBlocks } from "./pool.ts";
 import { XZ } from "./xz.ts";
 import { ZIP } from "./zip.ts";
 import { ZSTD } from "./zstd.ts";
@@ -62,4 +63,11 @@ export function decompressStage(emit: Emit, { name, reporter }: StageContext): S
         : codec.reader(onlyMember(emit), report);
     return blamedStage(stage, name, codec.name);
   });
+}
+
+/** Runs on a thread of a `BlockPool`. */
+export function servePool(task: PoolTask): void {
+  const convert = codecNamed(task.codec)?.convertBlock;
+  if (!convert) throw new Error(`${task.codec} has no blocks`);
+  serveBlocks(task, convert);
 }

@@ -4,14 +4,13 @@ import * as X from "../../../ffi/lzma.ts";
 import { addressOf, type Struct, struct } from "../../../ffi/memory.ts";
 import { cores } from "../../base/threads.ts";
 import { KiB, MiB } from "../../base/units.ts";
+import { codecMemory, codecThreads } from "./budget.ts";
 import { BAD_END, BadStream, type Codec, type Coder, type Packed, type Unpacked } from "./codec.ts";
 import { checkLzma, lzmaCoder, lzmaLibrary, NO_LIMIT } from "./liblzma.ts";
 
-/** Decoding takes more threads only while they fit in this. */
-const THREADING_MEMORY: bigint = BigInt(72 * MiB);
-/** The strongest preset at which two threads stay near 100 MiB. */
+/** Higher ones are several times slower for a few percent. */
 const PRESET = 2;
-const MOST_ENCODER_THREADS = 2;
+const MEMORY_AN_ENCODER: number = 48 * MiB;
 /** The threaded coders return after this long, so that signals are answered. */
 const TIMEOUT_MS = 50;
 /** CRC32, CRC64 and SHA-256. liblzma passes over any other kind of check in silence. */
@@ -32,7 +31,7 @@ function xzDecoder(checkpoint: () => void): Coder {
   const stream = struct(X.LZMA_STREAM.bytes);
   const options = threadOptions(cores());
   options.setUint32(X.LZMA_MT.flags, X.LZMA_CONCATENATED, true);
-  options.setBigUint64(X.LZMA_MT.memlimitThreading, THREADING_MEMORY, true);
+  options.setBigUint64(X.LZMA_MT.memlimitThreading, BigInt(codecMemory()), true);
   options.setBigUint64(X.LZMA_MT.memlimitStop, NO_LIMIT, true);
   checkLzma(
     "xz",
@@ -44,7 +43,7 @@ function xzDecoder(checkpoint: () => void): Coder {
 
 function xzEncoder(checkpoint: () => void): Coder {
   const stream = struct(X.LZMA_STREAM.bytes);
-  const options = threadOptions(Math.min(cores(), MOST_ENCODER_THREADS));
+  const options = threadOptions(codecThreads(MEMORY_AN_ENCODER));
   options.setUint32(X.LZMA_MT.preset, PRESET, true);
   options.setUint32(X.LZMA_MT.check, X.LZMA_CHECK_CRC64, true);
   const start = (): Coder => {

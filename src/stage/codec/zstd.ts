@@ -1,19 +1,19 @@
 /** zstd, from the library inside Bun. */
 import { addressOf } from "../../../ffi/memory.ts";
-import { cores } from "../../base/threads.ts";
+import { MiB } from "../../base/units.ts";
+import { codecThreads } from "./budget.ts";
 import { coderOver, zlib } from "./built-in.ts";
 import { BadStream, type Codec, type Coder, CUT_SHORT, TRAILING_DATA } from "./codec.ts";
 import { type Field, type Frame, measureFrames } from "./frames.ts";
 
-/** Each zstd worker holds some 30 MiB. */
-const MOST_ZSTD_WORKERS = 2;
+const MEMORY_A_WORKER: number = 40 * MiB;
 const LARGEST_ZSTD_WINDOW_LOG = 31;
 
 function zstdEncoder(): Coder {
   const { constants, createZstdCompress } = zlib();
   const params = {
     [constants.ZSTD_c_checksumFlag]: 1,
-    [constants.ZSTD_c_nbWorkers]: Math.min(cores(), MOST_ZSTD_WORKERS),
+    [constants.ZSTD_c_nbWorkers]: codecThreads(MEMORY_A_WORKER),
   };
   return coderOver(createZstdCompress({ params }), constants.ZSTD_e_end, true);
 }

@@ -1,14 +1,14 @@
 /** The partition table that an image has brought to a disk, and whether that disk and the kernel can use it. */
 import { EINVAL } from "../../../ffi/constants.ts";
 import { attribute, type BlockNode, diskOf, nodeNumbered, partitionsOf, startOf } from "../../device/sysfs.ts";
-import type { Peek, Volume } from "../../endpoint/peek.ts";
+import type { Peek, Peekable } from "../../endpoint/peek.ts";
 import { placeIn } from "../../image/gpt.ts";
 import { type ActiveTable, readActiveTable, readPartitionTable } from "../../image/partitions.ts";
 import { sectorSizeOfMbr } from "../../image/signatures.ts";
 import type { Range } from "../../plan.ts";
 
-export interface Layout {
-  readonly disk: Volume;
+export interface FlashedDisk {
+  readonly disk: Peekable;
   /** The disk's own. */
   readonly sector: number;
   /** The image's length. */
@@ -21,7 +21,12 @@ export interface Layout {
 }
 
 /** Only the image's own bytes are asked: what lies behind them is another table's. */
-export function readLayout(disk: Volume, sector: number, end: number, written: readonly Range[]): Layout {
+export function readFlashedDisk(
+  disk: Peekable,
+  sector: number,
+  end: number,
+  written: readonly Range[],
+): FlashedDisk {
   const peek: Peek = (offset, length) => disk.peek(offset, Math.max(0, Math.min(length, end - offset)));
   const own = readActiveTable(peek, sector);
   const shown = own?.kind === "MBR" ? sectorSizeOfMbr({ ...disk, peek, size: end }) : undefined;
@@ -35,7 +40,11 @@ export function reachOf({ partitions }: ActiveTable): number {
 }
 
 /** What keeps the table from working on this disk, and cannot be mended. */
-export function flawOf({ table, sector, disk }: Layout): string | undefined {
+export function flawOf({
+  table,
+  sector,
+  disk,
+}: Pick<FlashedDisk, "table" | "sector"> & { disk: { size: number } }): string | undefined {
   if (!table) return undefined;
   const its = `the image's ${table.kind}`;
   if (table.kind === "GPT" && !table.gpt) return `${its} is damaged`;
@@ -47,7 +56,7 @@ export function flawOf({ table, sector, disk }: Layout): string | undefined {
     : undefined;
 }
 
-function causeOf(layout: Layout, node: BlockNode, reread: number, listed: number): string {
+function causeOf(layout: FlashedDisk, node: BlockNode, reread: number, listed: number): string {
   const gpt = layout.table?.gpt;
   const flaw = flawOf(layout);
   if (flaw) return flaw;
@@ -66,7 +75,7 @@ function causeOf(layout: Layout, node: BlockNode, reread: number, listed: number
 }
 
 /** How and why the kernel's partitions differ from the image's. `reread` is what BLKRRPART gave. */
-export function kernelDifference(layout: Layout, device: string, reread: number): string | undefined {
+export function kernelDifference(layout: FlashedDisk, device: string, reread: number): string | undefined {
   const node = nodeNumbered(device);
   if (!node || diskOf(node) !== node) return undefined;
   const listed = partitionsOf(node).map((part) => ({ start: startOf(part), length: part.size }));

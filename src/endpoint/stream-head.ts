@@ -2,13 +2,13 @@
 import { type Address, copyMemory, view } from "../../ffi/memory.ts";
 import { allocate } from "../base/memory.ts";
 import { callFailure } from "../failure.ts";
-import { wholeCopy } from "../plan.ts";
-import type { Reporter } from "../tally.ts";
+import { wholeCopy } from "../presets.ts";
+import type { Reporter } from "../reporting.ts";
 import type { OpenFile, Virtual } from "./file.ts";
 import { Input } from "./input.ts";
 import { virtualFile } from "./virtual.ts";
 
-export interface ReadAhead {
+export interface StreamHead {
   /** Stands for the whole stream. Any offset within `head` can be read, and read again. */
   readonly file: OpenFile;
   readonly head: Buffer;
@@ -17,12 +17,12 @@ export interface ReadAhead {
 }
 
 /** Reads up to `most` bytes, but no more once it has `enough`. */
-export function readAhead(
+export function readHead(
   stream: OpenFile,
   most: number,
   enough: (head: Buffer) => boolean,
   reporter: Reporter,
-): ReadAhead {
+): StreamHead {
   const input = new Input(stream, wholeCopy(stream, []), reporter);
   const read = (at: Address, length: number): number => {
     const got = input.read(at, length);

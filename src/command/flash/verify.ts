@@ -1,0 +1,73 @@
+/** `dj verify IMAGE DEVICE...` */
+import { exactSize } from "../../base/units.ts";
+import { type Command, commandOf } from "../../cli/command.ts";
+import { defineTable } from "../../cli/options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport } from "../../cli/shared-options.ts";
+import { withDirectIo } from "../../endpoint/file.ts";
+import { openStorage } from "../../endpoint/open.ts";
+import { runCopy } from "../../engine/copy.ts";
+import { namedFile, type Plan, standardInput } from "../../plan.ts";
+import { wholeCopy } from "../../presets.ts";
+import type { Reporter } from "../../reporting.ts";
+import type { OutputResult } from "../../tally.ts";
+import { IMAGE_OPTIONS, type ImageOptions, imageOptionsOf, imageSource } from "./image-options.ts";
+import { openImage } from "./inspect.ts";
+
+const OPTIONS = defineTable({
+  meta: { name: "verify", description: "compare disks with an image, writing nothing" },
+  args: {
+    image: { type: "positional", valueHint: "IMAGE", description: "anything that flash takes" },
+    device: { type: "positional", valueHint: "DEVICE...", description: "disks or files to compare" },
+    ...IMAGE_OPTIONS,
+    ...DISK_OPTIONS,
+  },
+  examples: [["sudo dj verify os.img.xz /dev/sdX", "status 0 if the disk holds the image"]],
+});
+
+function verdict({ name, bytes, ok, bytesDiffering }: OutputResult): string {
+  if (ok) return `${name}: matches the image in all ${exactSize(bytes)}`;
+  return `${name}: ${bytesDiffering ? "DIFFERS from the image" : "could not be compared to the end"}`;
+}
+
+function run(base: Plan, options: ImageOptions, reporter: Reporter): void {
+  reporter.holdSignals();
+  reporter.mayBlock();
+  const disks = base.outputs.map((spec) => withDirectIo(openStorage(spec, reporter)));
+  const image = openImage(imageSource(base, options, reporter), options, base, reporter);
+  // The source of a backup may hold anything where the image is only required to have zeros.
+  const blank = new Set(image.blank);
+  const selection = image.selection && {
+    ...image.selection,
+    ranges: image.selection.ranges.filter((range) => !blank.has(range)),
+  };
+  const plan: Plan = { ...base, reading: image.reading, stages: image.stages, selection };
+  image.check();
+  if (plan.dryRun) {
+    const names = disks.map(({ name }) => name);
+    const lines = [`would compare ${image.title} with ${names.join(", ")}`, "dry run: nothing was compared"];
+    reporter.state("plan", {
+      lines,
+      fields: { input: { name: image.input.name }, outputs: names.map((name) => ({ name })), steps: ["compare"] },
+    });
+    return;
+  }
+  reporter.result = runCopy(plan, image.input, disks, reporter);
+  const { outputs } = reporter.result;
+  const checked = image.checked(outputs.some(({ ok }) => ok) ? "copy" : "check");
+  reporter.summary = {
+    lines: [
+      ...image.survey.lines,
+      ...(checked.length > 0 ? [`${image.title}: ${checked.join("; ")}`] : []),
+      ...outputs.map(verdict),
+    ],
+    fields: { checked, ...image.survey.fields },
+  };
+}
+
+export const verifyCommand: Command = commandOf(OPTIONS, (args) => {
+  const [image, ...devices] = args.requireOperands();
+  const options = imageOptionsOf(args);
+  const copy = wholeCopy(standardInput(image), devices.map(namedFile));
+  const plan: Plan = { ...copy, ...cautionOf(args), writing: { ...copy.writing, compare: "only" } };
+  return { report: diskReport("verify", args), run: (reporter) => run(plan, options, reporter) };
+});
