@@ -94,6 +94,7 @@ const errnoAddress = core.__errno_location();
 
 /** Must be given the result of the latest libc call: any later call may change errno. */
 export function checked(result: number | bigint): number {
+  if (typeof result === "number" && result >= 0) return result;
   if (result >= 0) return Number(result);
   return errnoAddress === null ? -1 : -read.i32(errnoAddress);
 }

@@ -1,12 +1,14 @@
-/** Picks the command, runs it, and is the only place where the main thread exits. */
+/**
+ * Picks the command, runs it, and is the only place where the main thread exits. What a plain copy never needs is
+ * loaded with `require`, since each module that is set up costs start-up time.
+ */
 import { exit } from "../ffi/libc.ts";
 import { dieBy } from "../ffi/signals.ts";
 import { commandLine, programName } from "./cli/argv.ts";
 import type { Invocation } from "./cli/command.ts";
-import { ddReport } from "./command/dd/plan.ts";
 import { COMMANDS, commandNamed } from "./command/index.ts";
 import { formatFor } from "./command/report-format.ts";
-import { FETCHER_NAME, runFetcher } from "./endpoint/download/fetcher.ts";
+import { FETCHER_NAME } from "./endpoint/download/fetcher-name.ts";
 import { asFailure, Interrupted } from "./failure.ts";
 import { StandardErrorReporter } from "./report/reporter.ts";
 import { PLAIN_REPORT } from "./reporting.ts";
@@ -21,7 +23,8 @@ function readCommandLine(): Invocation {
   } catch (thrown) {
     const format = process.argv.includes("--json") ? "json" : "summary";
     return {
-      report: asDd || process.argv[2] === "dd" ? ddReport() : { ...PLAIN_REPORT, format },
+      report:
+        asDd || process.argv[2] === "dd" ? require("./command/dd/plan.ts").ddReport() : { ...PLAIN_REPORT, format },
       run: (reporter) => reporter.fail(asFailure(thrown)),
     };
   }
@@ -42,4 +45,4 @@ async function main(): Promise<never> {
   return signal === 0 ? exit(status) : dieBy(signal);
 }
 
-await (programName() === FETCHER_NAME ? runFetcher() : main());
+await (programName() === FETCHER_NAME ? require("./endpoint/download/fetcher.ts").runFetcher() : main());

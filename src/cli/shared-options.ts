@@ -1,9 +1,7 @@
 /** The options that several commands have, and what they ask for. */
 import { STDERR } from "../../ffi/io.ts";
 import { isTerminal } from "../../ffi/ioctl.ts";
-import type { Unmounting } from "../device/mounted.ts";
 import type { Caution } from "../presets.ts";
-import { canAsk } from "../report/confirm.ts";
 import { PLAIN_REPORT, type ReportOptions } from "../reporting.ts";
 import type { Arguments, Occurrence } from "./getopt.ts";
 
@@ -26,22 +24,12 @@ export const DISK_OPTIONS = {
 
 export const YES_OPTION = { yes: { type: "boolean", alias: "y", description: "do not ask first" } } as const;
 
-export const UNMOUNT_OPTION = {
-  unmount: { type: "boolean", description: "unmount the disk's file systems first" },
-} as const;
-
 export const VERSION_OPTION = { version: { type: "boolean", description: "show the version" } } as const;
 
 type Name = keyof typeof DISK_OPTIONS;
 
 export function cautionOf(args: Pick<Arguments<typeof RUN_OPTIONS>, "has">): Caution {
   return { guards: args.has("force") ? "forced" : "on", dryRun: args.has("dry-run") };
-}
-
-/** Only a question can offer it. `--force` alone means to write under the mounts. */
-export function unmountingOf(args: { has(name: "unmount" | "yes" | "force" | "dry-run"): boolean }): Unmounting {
-  if (args.has("unmount")) return "asked";
-  return args.has("yes") || args.has("force") || args.has("dry-run") || !canAsk() ? "never" : "offered";
 }
 
 /** For the commands that end with a summary. */

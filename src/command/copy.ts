@@ -31,7 +31,6 @@ import {
 import { exactly, wholeCopy } from "../presets.ts";
 import { type Message, PLAIN_REPORT, type ReportOptions } from "../reporting.ts";
 import { CODECS, codecNames, ENCODING_CODECS } from "../stage/codec/index.ts";
-import { ddAdvice } from "./dd/advice.ts";
 
 const OPTIONS = defineTable({
   meta: { name: "dj", description: "copy exact byte ranges between files, pipes and devices" },
@@ -102,7 +101,7 @@ const DUMP_LEVEL = 3;
 
 function strayOperand(operands: readonly string[], { named }: Commands): Failure {
   const [word = ""] = operands;
-  const advice = ddAdvice(operands);
+  const advice: string[] = require("./dd/advice.ts").ddAdvice(operands);
   if (advice.length > 0) return usageFailure(word, "plain dj takes options, not dd's operands", ...advice);
   const command = nearest(word, namesOf(named));
   const hint = command ? `did you mean 'dj ${command}', as the first word?` : "files are named with -i and -o";

@@ -1,14 +1,8 @@
 /** `dj wipe DEVICE` */
 import { type Command, commandOf } from "../cli/command.ts";
 import { defineTable } from "../cli/options.ts";
-import {
-  cautionOf,
-  DISK_OPTIONS,
-  diskReport,
-  UNMOUNT_OPTION,
-  unmountingOf,
-  YES_OPTION,
-} from "../cli/shared-options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../cli/shared-options.ts";
+import { UNMOUNT_OPTION, unmountingOf } from "../cli/unmount-option.ts";
 import { parseHexBytes } from "../cli/values.ts";
 import { type OpenedOutputs, requireMedium } from "../device/guards.ts";
 import { guardTargets, type Unmounting } from "../device/mounted.ts";

@@ -22,18 +22,19 @@ export function periodOf({ reading, writing }: Plan): number {
 }
 
 /** From `offset` within a run to the end of the record there. */
-function recordLeft(plan: Plan, offset: number): number {
-  const period = periodOf(plan);
+function recordLeft(period: number, block: number, offset: number): number {
+  if (offset === 0) return Math.min(period, block);
   const within = remainder(offset, period);
-  return Math.min(plan.writing.block - remainder(within, plan.writing.block), period - within);
+  return Math.min(block - remainder(within, block), period - within);
 }
 
 /** One write for each record. It starts at what the output has accepted, so no byte is ever sent twice. */
 function recordByRecord(plan: Plan, output: Output, signals: Signals): WriteRun {
   const { block, stride } = plan.writing;
+  const period = periodOf(plan);
   return (at, length, position) => {
     for (let done = output.accepted() - position; done < length; ) {
-      const size = Math.min(recordLeft(plan, done), length - done);
+      const size = Math.min(recordLeft(period, block, done), length - done);
       if (stride > 1 && position + done > 0) output.seekBy((stride - 1) * block);
       output.write(advance(at, done), size);
       done += size;
@@ -54,6 +55,11 @@ export class OutputRecords {
   private closedWhole = 0;
   private closedPartial = 0;
   private readonly period: number;
+  private readonly block: number;
+  private readonly gathers: boolean;
+  /** The records that one period makes. */
+  private readonly wholeEach: number;
+  private readonly partialEach: number;
   private readonly writers: readonly { output: Output; write: WriteRun }[];
   private readonly waitForRate: ((bytes: number) => void) | undefined;
   /** dd's direct I/O gets no help with alignment, so each record must start where `hold` does. */
@@ -68,6 +74,10 @@ export class OutputRecords {
   ) {
     this.measuresProgress = (!changesLength(plan) || unpackedSize(plan) !== undefined) && plan.reading.stride === 1;
     this.period = periodOf(plan);
+    this.block = plan.writing.block;
+    this.gathers = plan.writing.gather;
+    this.wholeEach = Math.floor(this.period / this.block);
+    this.partialEach = this.period % this.block === 0 ? 0 : 1;
     this.writers = outputs.map((output) => ({
       output,
       write: fast.writer(plan, output, recordByRecord(plan, output, reporter)),
@@ -87,11 +97,11 @@ export class OutputRecords {
 
   /** Without gathering, a run is whole input blocks or a single partial one. */
   write(at: Address, length: number): void {
-    const { block, gather } = this.plan.writing;
-    if (!gather) {
+    const { block } = this;
+    if (!this.gathers) {
       this.send(at, length, this.taken);
       this.taken += length;
-      if (remainder(length, this.period) !== 0) this.closeStretch();
+      if (length !== this.period && remainder(length, this.period) !== 0) this.closeStretch();
       return;
     }
     for (let done = 0; done < length; ) {
@@ -125,26 +135,25 @@ export class OutputRecords {
 
   /** Sends what is held. */
   sendHeld(): void {
-    const held = this.plan.writing.gather ? this.taken % this.period : 0;
+    const held = this.gathers ? this.taken % this.period : 0;
     if (held > 0 && !this.broken) this.send(this.hold, held, this.taken - held);
   }
 
   /** How much of the stream it took to make the record whose write failed. */
   takenAtFailure(): number {
     const written = this.furthest()?.written() ?? 0;
-    return this.plan.writing.gather ? roundDown(written, this.period) + this.period : written + 1;
+    return this.gathers ? roundDown(written, this.period) + this.period : written + 1;
   }
 
   /** Brings the tally up to date. A record that is only under way is not counted. */
   count(): void {
     const { tally } = this.reporter;
-    const { block } = this.plan.writing;
     const furthest = this.furthest();
     const written = furthest?.written() ?? 0;
-    const rest = remainder(written - this.closedBytes, this.period);
-    const periods = (written - this.closedBytes - rest) / this.period;
-    tally.wholeOut = this.closedWhole + periods * Math.floor(this.period / block) + Math.floor(rest / block);
-    tally.partialOut = this.closedPartial + (remainder(this.period, block) === 0 ? 0 : periods);
+    const periods = Math.floor((written - this.closedBytes) / this.period);
+    const rest = written - this.closedBytes - periods * this.period;
+    tally.wholeOut = this.closedWhole + periods * this.wholeEach + (rest > 0 ? Math.floor(rest / this.block) : 0);
+    tally.partialOut = this.closedPartial + periods * this.partialEach;
     tally.bytesOut = written + (furthest?.nulsSent ?? 0);
     if (this.measuresProgress) tally.done = written;
     this.reporter.publish();
@@ -155,7 +164,7 @@ export class OutputRecords {
     this.count();
     const { tally } = this.reporter;
     const written = this.furthest()?.written() ?? 0;
-    if (((written - this.closedBytes) % this.period) % this.plan.writing.block !== 0) tally.partialOut++;
+    if (((written - this.closedBytes) % this.period) % this.block !== 0) tally.partialOut++;
     this.closedBytes = written;
     this.closedWhole = tally.wholeOut;
     this.closedPartial = tally.partialOut;
@@ -165,6 +174,7 @@ export class OutputRecords {
   /** The statistics follow the output that has got furthest. */
   private furthest(): Output | undefined {
     let furthest = this.outputs[0];
+    if (this.outputs.length === 1) return furthest;
     for (const output of this.outputs) if (furthest && output.written() > furthest.written()) furthest = output;
     return furthest;
   }
@@ -237,7 +247,7 @@ export class OutputRecords {
     const divisible = this.outputs.every(({ file }) => fast.mergesRecords(plan, file) && isStorage(file.kind));
     const size = Math.min(
       length - done,
-      roundDown(slice, this.period) || (divisible ? slice : recordLeft(plan, done)),
+      roundDown(slice, this.period) || (divisible ? slice : recordLeft(this.period, this.block, done)),
     );
     // A signal may end the wait with part of the run unwritten, and nothing may follow that gap.
     this.broken = true;

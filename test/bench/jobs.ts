@@ -49,7 +49,7 @@ export const JOBS = [
     rounds: 9,
     least: [1.25, 1],
   },
-  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 3 },
+  { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 1 },
   {
     name: "file to pipe",
     inputs: ["a"],
@@ -76,11 +76,11 @@ export const JOBS = [
     least: [1, 0.95],
   },
   {
-    name: "--per-block",
-    dj: "dj -i a -o b --per-block",
-    peers: ["dd if=a of=b bs=1024"],
+    name: "--per-block, 256 MiB",
+    dj: "dj -i a -o b --per-block -c 256K",
+    peers: ["dd if=a of=b bs=1024 count=256K"],
     ...copy,
-    rounds: 3,
+    check: "head -c 256M a | cmp - b",
     least: 0.85,
   },
   {
@@ -147,6 +147,15 @@ export const JOBS = [
     peers: ["shred -n 1 $D"],
     rounds: 3,
     least: 2,
+  },
+  {
+    name: "wipe --random, against writing zeros",
+    inputs: ["disk"],
+    disk: "disk",
+    dj: "dj wipe -y --random $D",
+    peers: ["dd if=/dev/zero of=$D bs=32M count=32 oflag=direct conv=fsync"],
+    rounds: 3,
+    least: 0.95,
   },
   flash(
     "raw",

@@ -2,14 +2,8 @@
 import { type Command, commandOf } from "../../cli/command.ts";
 import type { Arguments } from "../../cli/getopt.ts";
 import { defineTable } from "../../cli/options.ts";
-import {
-  cautionOf,
-  DISK_OPTIONS,
-  diskReport,
-  UNMOUNT_OPTION,
-  unmountingOf,
-  YES_OPTION,
-} from "../../cli/shared-options.ts";
+import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../../cli/shared-options.ts";
+import { UNMOUNT_OPTION, unmountingOf } from "../../cli/unmount-option.ts";
 import { guardTargets } from "../../device/mounted.ts";
 import { type Plan, standardInput } from "../../plan.ts";
 import { copyToDisks } from "../../presets.ts";

@@ -10,8 +10,6 @@ import { addressOf } from "../../../ffi/memory.ts";
 import { dependOn } from "../../../ffi/process.ts";
 import { Status } from "../../failure.ts";
 
-/** dj is the fetcher when it is started under this name. */
-export const FETCHER_NAME = "dj-fetch";
 /** Holds the `Order`, since anyone can read a command line. */
 export const ORDER_VARIABLE = "DJ_FETCH";
 

@@ -9,7 +9,8 @@ import { MiB } from "../../base/units.ts";
 import { callFailure } from "../../failure.ts";
 import type { Signals } from "../../reporting.ts";
 import { fetcherEnvironment, timeoutMs } from "./environment.ts";
-import { type Answer, FETCHER_NAME, ORDER_VARIABLE, type Order } from "./fetcher.ts";
+import { type Answer, ORDER_VARIABLE, type Order } from "./fetcher.ts";
+import { FETCHER_NAME } from "./fetcher-name.ts";
 
 const OWN_PROGRAM = "/proc/self/exe";
 const POLL_MS = 50;

@@ -19,7 +19,7 @@ import { SMALLEST_CALL } from "./call-size.ts";
 import { holeFinder } from "./holes.ts";
 import { scanAhead } from "./read-ahead.ts";
 import { takeShortcut } from "./shortcuts.ts";
-import { widenPipe } from "./write-records.ts";
+import { WIDE_PIPE, widenPipe } from "./write-records.ts";
 
 /** Small enough to stay in a core's cache between the read and the write. */
 const CHUNK: number = 256 * KiB;
@@ -139,7 +139,8 @@ function chunkReader(copy: Copy): BulkReader {
   const next = (): boolean => {
     if (narrowPipe && input.taken >= MiB) {
       narrowPipe = false;
-      widenPipe(fd);
+      // In a pipe that holds more than one read takes, bytes leave the cache before they are read.
+      widenPipe(fd, Math.min(WIDE_PIPE, Math.max(CHUNK, buffer.length)));
     }
     if (input.taken < plainUntil || input.shortRead > 0 || buffer.length === block) return false;
     const length = Math.min(roundDown(Math.min(certain(), buffer.length), block), blocksLeft(copy) * block);

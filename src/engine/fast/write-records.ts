@@ -15,8 +15,8 @@ const DEFAULT_PIPE: number = 64 * KiB;
 export const WIDE_PIPE: number = MiB;
 
 /** A refusal leaves the pipe as it was, which only costs speed. */
-export function widenPipe(fd: number): void {
-  if (getPipeSize(fd) < WIDE_PIPE) setPipeSize(fd, WIDE_PIPE);
+export function widenPipe(fd: number, size: number = WIDE_PIPE): void {
+  if (getPipeSize(fd) < size) setPipeSize(fd, size);
 }
 
 /**
