@@ -23,7 +23,7 @@ export const INPUTS = {
   "img.zst": [["img"], "zstd -q -T0 -12 img"],
   "img.gz": [["img"], "pigz -k img"],
   "img.xz": [["img"], "xz -k -T0 -7 img"],
-  "img.bz2": [["img"], "lbzip2 -k img"],
+  "img.bz2": [["img"], "head -c 64M img | lbzip2 >img.bz2"],
   // 15% in use, and old data in the rest.
   card: [["a"], `${realFiles(520)}; cat a a a a >card; mke2fs -qF -t ext4 -E nodiscard -d files card; rm -r files`],
   small: [

@@ -11,23 +11,23 @@ const toPipe = " | cat >/dev/null";
 const toDisk = (bs) => `dd of=$D bs=${bs} iflag=fullblock oflag=direct conv=fsync`;
 
 const conversion = (operands, least) => ({
-  name: `dd ${operands}`,
+  name: `dd ${operands}, 256 MiB`,
   inputs: ["text"],
-  dj: `dj dd if=text of=/dev/null bs=1M ${operands}`,
-  peers: [`dd if=text of=/dev/null bs=1M ${operands}`],
+  dj: `dj dd if=text of=/dev/null bs=1M count=256 ${operands}`,
+  peers: [`dd if=text of=/dev/null bs=1M count=256 ${operands}`],
   check: `cmp <(dj dd if=text bs=1M count=40 status=none ${operands}) <(dd if=text bs=1M count=40 status=none ${operands})`,
   rounds: 3,
   least: [least, undefined],
 });
 
-const flash = (name, image, peers, least, rounds = 3) => ({
+const flash = (name, image, peers, least, rounds = 3, size = "384M") => ({
   name: `flash ${name}`,
   inputs: [image],
   disk: "disk",
   dj: `dj flash -y --no-verify ${image} $D`,
   peers,
   before: "dd if=/dev/zero of=$D count=1 oflag=direct status=none; sync",
-  check: "cmp -n 384M img disk",
+  check: `cmp -n ${size} img disk`,
   rounds,
   least,
 });
@@ -91,19 +91,20 @@ export const JOBS = [
     least: 0.75,
   },
   {
-    name: "one-byte blocks, 2 MiB",
+    name: "one-byte blocks, 256 KiB",
     ...copy,
-    dj: "dj -i a -o b -b 1 -B 1 -c 2M",
-    peers: ["dd if=a of=b bs=1 count=2M"],
-    check: "head -c 2M a | cmp - b",
+    dj: "dj -i a -o b -b 1 -B 1 -c 256K",
+    peers: ["dd if=a of=b bs=1 count=256K"],
+    check: "head -c 256K a | cmp - b",
     rounds: 3,
   },
   {
-    name: "--hash, against dc3dd",
-    dj: "dj -i a -o b --hash sha256",
-    peers: ["dc3dd if=a of=b hash=sha256"],
+    name: "--hash, 256 MiB, against dc3dd",
+    dj: "dj -i a -o b -l 256M --hash sha256",
+    peers: ["dc3dd if=a of=b cnt=524288 hash=sha256"],
     ...copy,
-    rounds: 1,
+    check: "head -c 256M a | cmp - b",
+    rounds: 3,
     least: [4, undefined],
   },
   {
@@ -167,7 +168,7 @@ export const JOBS = [
   flash("zstd", "img.zst", [`zstd -dc img.zst | ${toDisk("4M")}`], 1),
   flash("gzip", "img.gz", [`pigz -dc img.gz | ${toDisk("4M")}`], 1),
   flash("xz, 48 MiB blocks", "img.xz", [`xz -T0 -dc img.xz | ${toDisk("4M")}`], 1),
-  flash("bzip2", "img.bz2", [`lbzip2 -dc img.bz2 | ${toDisk("4M")}`], 0.8),
+  flash("bzip2, 64 MiB", "img.bz2", [`lbzip2 -dc img.bz2 | ${toDisk("4M")}`], 0.8, 3, "64M"),
   {
     name: "backup zstd",
     inputs: ["img"],

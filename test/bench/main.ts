@@ -8,7 +8,7 @@ import { join } from "node:path";
 import { ENV } from "../support/shell.ts";
 import { INPUTS } from "./inputs.ts";
 import { JOBS } from "./jobs.ts";
-import { peakMebibytes, race, raceInGuest, run } from "./measure.ts";
+import { checkedRun, race, raceInGuest, run } from "./measure.ts";
 
 const pattern = new RegExp(process.argv[2] ?? "");
 const folder = process.env.BENCH_FOLDER ?? mkdtempSync(join(tmpdir(), "dj-bench-"));
@@ -32,6 +32,7 @@ async function measure(job) {
   const cells = [];
   const ratios = [];
   const peers = new Set();
+  const memory = job.guest ? "-" : checkedRun(job, folder).toFixed(0);
   for (const pinned of [false, true]) {
     const [ours, ...theirs] = job.guest ? await raceInGuest(job, pinned) : race(job, folder, pinned);
     const best = theirs.reduce((a, b) => (b.seconds < a.seconds ? b : a));
@@ -45,7 +46,6 @@ async function measure(job) {
     ratios.push(ratio);
     cells.push(cell(ours), cell(best), ratio.toFixed(2));
   }
-  const memory = job.guest ? "-" : peakMebibytes(job, folder).toFixed(0);
   return [`**${Math.min(...ratios).toFixed(2)}**`, [...peers].join(", "), ...cells, memory];
 }
 

@@ -34,11 +34,10 @@ function summary(samples) {
 const turns = (count, rounds) =>
   Array.from({ length: count * rounds }, (_, n) => (n + Math.floor(n / count)) % count);
 
-/** A summary for each command. dj's comes first, and its result is checked. */
-export function race({ dj, peers, before = ":", check = ":", rounds = 5 }, folder, pinned) {
+/** A summary for each command. dj's comes first. */
+export function race({ dj, peers, before = ":", rounds = 5 }, folder, pinned) {
   const commands = [dj, ...peers];
   const samples = commands.map(() => []);
-  run(`${before}; ${timed(dj)}; ${check}`, folder);
   for (const index of turns(commands.length, rounds)) {
     // A peer that has twice taken half as long again as another is not the best, and is not run further.
     const best = Math.min(
@@ -68,7 +67,9 @@ export async function raceInGuest({ dj, peers, guest, rounds = 3 }, pinned) {
   );
 }
 
-export function peakMebibytes({ dj, before = ":" }, folder) {
+/** Runs dj once and checks its result. Gives its peak memory in MiB. */
+export function checkedRun({ dj, before = ":", check = ":" }, folder) {
   run(`${before}; dj() { /usr/bin/time -o peak -f %M dj "$@"; }; { ${dj}; } >/dev/null 2>&1`, folder);
+  run(check, folder);
   return Number(run("tail -1 peak", folder)) / 1024;
 }

@@ -65,7 +65,8 @@ function unpackedHead(stored: Stored, codec: Codec, reporter: Reporter): Buffer 
     head = bytes;
     throw new SeenEnough();
   });
-  const stage = unpackStage(codec.name, true, keeper.push, { name: stored.file.name, reporter: unheard(reporter) });
+  const context = { name: stored.file.name, reporter: unheard(reporter), headOnly: true };
+  const stage = unpackStage(codec.name, true, keeper.push, context);
   try {
     for (let at = 0, piece = stored.peek(0, PROBE); piece.length > 0; piece = stored.peek(at, PROBE)) {
       at += piece.length;

@@ -18,7 +18,7 @@ class ReservingOutput extends Output {
   constructor(
     file: OpenFile,
     plan: Plan,
-    /** How many bytes are certain to come. */
+    /** How many bytes are certain to come, or infinity for a pipe. */
     private readonly expected: number,
     signals: Signals,
   ) {
@@ -27,6 +27,8 @@ class ReservingOutput extends Output {
 
   override credit(length: number): void {
     super.credit(length);
+    // A pipe has to show first that it carries much.
+    if (this.expected === Number.POSITIVE_INFINITY && this.offset < STEP) return;
     const from = Math.max(this.reserved, this.offset);
     if (this.offset + PROMPT_CALL <= this.reserved || from >= this.expected) return;
     this.reserved = Math.min(from + STEP, this.expected);
@@ -44,8 +46,11 @@ class ReservingOutput extends Output {
 /** Only an empty file gets a reservation: others may be writing to any other. */
 export function reservingOutput(plan: Plan, input: OpenFile, file: OpenFile, signals: Signals): Output | undefined {
   const { stride, rate } = plan.writing;
-  const dense = stride === 1 && !rate && plan.outputs.length === 1 && input.kind !== "pipe" && !changesLength(plan);
+  const dense = stride === 1 && !rate && plan.outputs.length === 1 && !changesLength(plan);
   if (!dense || file.fileSystem !== EXT4_SUPER_MAGIC || file.size !== 0n) return undefined;
+  // How much a pipe brings is unknown, so the file is always cut afterwards. That is done only to dj's own.
+  if (input.kind === "pipe")
+    return file.created ? new ReservingOutput(file, plan, Number.POSITIVE_INFINITY, signals) : undefined;
   const expected = Number(bytesToWrite(plan, input) ?? 0n);
   return expected < STEP ? undefined : new ReservingOutput(file, plan, expected, signals);
 }

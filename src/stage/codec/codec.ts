@@ -62,7 +62,7 @@ interface Format {
 /** A format that packs one stream. */
 export interface StreamCodec extends Format {
   /** A coder that can be slow to return calls `checkpoint` meanwhile. */
-  decoder(checkpoint: () => void): Coder;
+  decoder(checkpoint: () => void, headOnly?: boolean): Coder;
 }
 
 /** A format that packs named files. */

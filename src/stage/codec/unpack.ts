@@ -51,7 +51,7 @@ export function unpackStage(format: string, sized: boolean, emit: Emit, context:
   const report = sized ? checkpoint : progressByInput(reporter);
   const stage =
     "decoder" in codec
-      ? coderStage(codec.decoder(checkpoint), emit, report)
+      ? coderStage(codec.decoder(checkpoint, context.headOnly), emit, report)
       : codec.reader(imageMember(emit), report);
   return blamedStage(codec === GZIP ? withoutOpenWrtRecords(stage, context) : stage, name, format);
 }

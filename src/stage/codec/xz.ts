@@ -27,15 +27,17 @@ function threadOptions(threads: number): Struct {
   return options;
 }
 
-function xzDecoder(checkpoint: () => void): Coder {
+function xzDecoder(checkpoint: () => void, headOnly = false): Coder {
   const stream = struct(X.LZMA_STREAM.bytes);
   const options = threadOptions(cores());
   options.setUint32(X.LZMA_MT.flags, X.LZMA_CONCATENATED, true);
   options.setBigUint64(X.LZMA_MT.memlimitThreading, BigInt(codecMemory()), true);
   options.setBigUint64(X.LZMA_MT.memlimitStop, NO_LIMIT, true);
+  // The threaded decoder unpacks whole blocks into memory of their own, also when it has only one thread.
+  const threaded = headOnly || cores() === 1 ? undefined : X.newerLzma();
   checkLzma(
     "xz",
-    X.newerLzma()?.lzma_stream_decoder_mt(stream.bytes, options.bytes) ??
+    threaded?.lzma_stream_decoder_mt(stream.bytes, options.bytes) ??
       lzmaLibrary("xz").lzma_stream_decoder(stream.bytes, NO_LIMIT, X.LZMA_CONCATENATED),
   );
   return lzmaCoder("xz", stream, checkpoint);
