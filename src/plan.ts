@@ -132,6 +132,17 @@ export function rangesWithin(ranges: readonly Range[], size: number): Range[] {
     .filter(({ length }) => length > 0);
 }
 
+/** Makes one range of those that touch. */
+export function joinTouching(ranges: readonly Range[]): Range[] {
+  const joined: { start: number; length: number }[] = [];
+  for (const { start, length } of ranges) {
+    const last = joined.at(-1);
+    if (last && last.start + last.length === start) last.length += length;
+    else joined.push({ start, length });
+  }
+  return joined;
+}
+
 /** Zeros of a stream, and the whole members of its packed form that stand for them. */
 export interface ZeroRun extends Range {
   readonly stored: Range;
@@ -150,11 +161,11 @@ export type StagePlan =
   | { readonly kind: "watch"; readonly purpose?: string; readonly see: Emit; readonly end: () => void }
   /** With `zeroRuns`, long runs of zeros become members of their own, and it is told of each. */
   | { readonly kind: "compress"; readonly codec: string; readonly zeroRuns?: (run: ZeroRun) => void }
-  /** All but `ranges` becomes zeros. `digests` is told the SHA-256 of each. */
+  /** All but `ranges` becomes zeros. `digests` is told of them, cut shorter and each with its SHA-256. */
   | {
       readonly kind: "mask";
       readonly ranges: readonly Range[];
-      readonly digests: (hexes: readonly string[]) => void;
+      readonly digests: (hashed: readonly Range[]) => void;
     }
   | { readonly kind: "omit" | "insertZeros"; readonly ranges: readonly Range[] }
   /** `check` is shown the first `size` bytes before any is passed on, and may throw. */

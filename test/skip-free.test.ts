@@ -136,6 +136,13 @@ needing(NEEDS, "--skip-free", () => {
     });
   }
 
+  test("bmaptool agrees with the digests of a map that several threads made", () => {
+    put("file", noise(70 * MiB + 5));
+    must(`mkdir files; mv file files; truncate -s 100M source; mke2fs -qt ext4 -d files source
+      dj backup --skip-free source a; bmaptool -q copy a b; cmp source b; dj verify a source`);
+    expect(text("a.bmap").match(/<Range /g).length).toBeGreaterThan(8);
+  });
+
   test("a backup takes away what described the one before it", () => {
     formatted("source", "ext", 8 * MiB, "-t ext4");
     expect(must("dj backup source a; dj backup --force --skip-free source a; ls a*")).toBe("a\na.bmap");

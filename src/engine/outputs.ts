@@ -8,15 +8,14 @@ import { openForReadBack } from "../endpoint/open.ts";
 import { Output, outputOptions } from "../endpoint/output.ts";
 import { SparseOutput } from "../endpoint/sparse-output.ts";
 import { SplitOutput } from "../endpoint/split-output.ts";
-import type { Plan, Range } from "../plan.ts";
+import { joinTouching, type Plan, type Range } from "../plan.ts";
 import type { Reporter } from "../reporting.ts";
 import { type FastPaths, NO_FAST_PATHS } from "./fast-paths.ts";
 
 /** What the file should hold when the copy is done, counted from where it starts. */
 function rangesToWrite(plan: Plan, input: OpenFile): readonly Range[] {
-  return (
-    plan.selection?.ranges ?? [{ start: 0, length: Number(outputReach(plan, input) ?? Number.MAX_SAFE_INTEGER) }]
-  );
+  if (plan.selection) return joinTouching(plan.selection.ranges);
+  return [{ start: 0, length: Number(outputReach(plan, input) ?? Number.MAX_SAFE_INTEGER) }];
 }
 
 export function newOutput(

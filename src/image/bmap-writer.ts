@@ -49,17 +49,11 @@ function ownerComment({ storedSize, sha256, blank, zeroRuns }: MapOwner): string
   return `<!-- ${OWNER_COMMENT} ${fields.join(" ")} -->`;
 }
 
-/** `digests` are the SHA-256 of each of the `used` ranges, which start at page edges. */
-export function formatBmap(
-  size: number,
-  used: readonly Range[],
-  digests: readonly string[],
-  owner: MapOwner,
-  signals: Signals,
-): Buffer {
+/** The `used` ranges start at page edges, and each has its SHA-256. */
+export function formatBmap(size: number, used: readonly Range[], owner: MapOwner, signals: Signals): Buffer {
   const digestOfZeros = zeroDigester(signals);
   const mapped = [
-    ...used.map((range, index) => ({ ...range, hex: digests[index] })),
+    ...used.map((range) => ({ ...range, hex: range.digest?.hex })),
     ...owner.blank.map((range) => ({ ...range, hex: digestOfZeros(range.length) })),
   ].sort((a, b) => a.start - b.start);
   const blocksIn = (length: number): number => Math.ceil(length / PAGE);

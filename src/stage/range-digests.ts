@@ -1,10 +1,13 @@
-/** The SHA-256 of each of many ranges, whose bytes come one range after the other. Hashed on a thread of its own. */
+/**
+ * The SHA-256 of each of many ranges, whose bytes come one range after the other. Ranges are dealt out in turn to
+ * several threads, since on a CPU without instructions for it, one thread hashes more slowly than a disk reads.
+ */
 import { type Address, view } from "../../ffi/memory.ts";
 import { allocate, allocateForDirectIo } from "../base/memory.ts";
 import { Feeder, planRing, Ring, type RingPlan } from "../base/ring.ts";
-import { spawn } from "../base/threads.ts";
-import { MiB } from "../base/units.ts";
-import type { Range } from "../plan.ts";
+import { cores, spawn } from "../base/threads.ts";
+import { MiB, roundUp } from "../base/units.ts";
+import { type Range, totalLength } from "../plan.ts";
 import type { Signals } from "../reporting.ts";
 import { newHasher } from "./digest.ts";
 
@@ -19,6 +22,9 @@ export interface RangeDigestTask {
 const SLOTS = 4;
 const SLOT: number = 2 * MiB;
 const DIGEST = 32;
+const MOST_THREADS = 4;
+/** Keeps a block map well within the size that `flash` reads. */
+const MOST_CUTS = 100_000;
 
 /** Gives a function that hashes one slot. */
 function rangeHasher({ lengths, results }: RangeDigestTask, ring: Ring): () => void {
@@ -47,7 +53,8 @@ export function serveRangeDigests(task: RangeDigestTask): never {
   for (;;) hashSlot();
 }
 
-export class RangeDigester {
+/** One thread, and the ranges that it is dealt. */
+class HashThread {
   private readonly task: RangeDigestTask;
   private readonly feeder: Feeder;
   /** Set only where there is no thread to do it. */
@@ -80,5 +87,52 @@ export class RangeDigester {
 
   private catchUp(): void {
     while (this.hashSlot && this.feeder.ring.pending() > 0) this.hashSlot();
+  }
+}
+
+/** Threads work side by side only on ranges that fit in their rings. */
+function cutShort(ranges: readonly Range[]): Range[] {
+  const longest = Math.max(SLOTS * SLOT, roundUp(Math.ceil(totalLength(ranges) / MOST_CUTS), SLOT));
+  return ranges.flatMap(({ start, length }) =>
+    Array.from({ length: Math.ceil(length / longest) }, (_, index) => ({
+      start: start + index * longest,
+      length: Math.min(longest, length - index * longest),
+    })),
+  );
+}
+
+export class RangeDigester {
+  private readonly ranges: readonly Range[];
+  private readonly threads: readonly HashThread[];
+  private index = 0;
+  private fed = 0;
+
+  constructor(ranges: readonly Range[], signals: Signals) {
+    this.ranges = cutShort(ranges);
+    const worthwhile = Math.ceil(totalLength(ranges) / (4 * SLOTS * SLOT));
+    const count = Math.max(1, Math.min(cores(), MOST_THREADS, worthwhile));
+    const dealtTo = (thread: number): Range[] => this.ranges.filter((_, index) => index % count === thread);
+    this.threads = Array.from({ length: count }, (_, thread) => new HashThread(dealtTo(thread), signals));
+  }
+
+  update(at: Address, length: number): void {
+    for (let done = 0; done < length; ) {
+      const range = this.ranges[this.index];
+      if (!range) throw new Error("more bytes than the ranges hold");
+      const count = Math.min(length - done, range.length - this.fed, SLOT);
+      this.threads[this.index % this.threads.length]?.update(at + done, count);
+      done += count;
+      this.fed += count;
+      if (this.fed === range.length) [this.index, this.fed] = [this.index + 1, 0];
+    }
+  }
+
+  /** The same bytes in ranges that may be shorter, each with its digest. */
+  finish(): Range[] {
+    const hexes = this.threads.map((thread) => thread.finish());
+    return this.ranges.map((range, index) => {
+      const hex = hexes[index % hexes.length]?.[Math.floor(index / hexes.length)] ?? "";
+      return { ...range, digest: { algorithm: "sha256", hex } };
+    });
   }
 }

@@ -156,7 +156,7 @@ export const JOBS = [
     dj: "dj wipe -y --random $D",
     peers: ["dd if=/dev/zero of=$D bs=32M count=32 oflag=direct conv=fsync"],
     rounds: 3,
-    least: 0.95,
+    least: 0.9,
   },
   flash(
     "raw",

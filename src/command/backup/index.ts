@@ -25,6 +25,7 @@ import {
   type Digest,
   namedFile,
   type Plan,
+  type Range,
   type StagePlan,
   totalLength,
   type ZeroRun,
@@ -77,7 +78,7 @@ interface Request {
 
 /** What the stages find out on the way. */
 interface Findings {
-  rangeDigests: readonly string[];
+  hashedRanges: readonly Range[];
   readonly pieceDigests: Digest[];
   readonly zeroRuns: ZeroRun[];
 }
@@ -89,8 +90,8 @@ function planOf(
   found: Findings,
 ): Plan {
   const base = durableCopy(namedFile(device), [{ ...namedFile(image), split }], caution);
-  const digests = (hexes: readonly string[]): void => {
-    found.rangeDigests = hexes;
+  const digests = (ranges: readonly Range[]): void => {
+    found.hashedRanges = ranges;
   };
   const mask: StagePlan[] = survey ? [{ kind: "mask", ranges: survey.used, digests }] : [];
   const pack: StagePlan[] = codec
@@ -136,7 +137,7 @@ function run(request: Request, reporter: Reporter): void {
   // Unmounting comes after all else that can fail, but for the survey: only then are the file systems at rest.
   if (!dryRun) claim();
   const survey = request.skipFree ? surveySource(source, length, reporter) : undefined;
-  const found: Findings = { rangeDigests: [], pieceDigests: [], zeroRuns: [] };
+  const found: Findings = { hashedRanges: [], pieceDigests: [], zeroRuns: [] };
   const plan = planOf(request, BigInt(length), survey, found);
   const surveyed = surveyMessage(source.name, survey);
   if (!output) {
@@ -157,7 +158,7 @@ function run(request: Request, reporter: Reporter): void {
   const [digest] = result.digests;
   const { bytes: storedSize = 0, pieces = 0 } = result.outputs[0] ?? {};
   const owner = { storedSize, sha256: digest?.hex, blank: survey?.blank ?? [], zeroRuns: found.zeroRuns };
-  const map = survey && formatBmap(length, survey.used, found.rangeDigests, owner, reporter);
+  const map = survey && formatBmap(length, found.hashedRanges, owner, reporter);
   commitBackup(to, pieces, digest && checksumText(image, digest, found.pieceDigests), map, reporter);
   reporter.result = result;
   const packed = codec ? `, compressed to ${exactSize(storedSize)}` : "";

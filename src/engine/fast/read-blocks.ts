@@ -11,7 +11,7 @@ import { PROMPT_CALL } from "../../endpoint/input.ts";
 import type { Output } from "../../endpoint/output.ts";
 import { rangeEndFinder } from "../../endpoint/scan.ts";
 import { Interrupted } from "../../failure.ts";
-import { type Plan, type Range, rangesWithin } from "../../plan.ts";
+import { joinTouching, type Plan, type Range, rangesWithin } from "../../plan.ts";
 import { type BulkReader, NO_FAST_PATHS } from "../fast-paths.ts";
 import { blocksLeft, type Copy, countWholeBlocks, passWholeBlocks } from "../loop.ts";
 import { sliceOf } from "../rate.ts";
@@ -96,7 +96,7 @@ function rangesToRead(copy: Copy): readonly Range[] {
   const [first] = plan.stages;
   const length = Math.min(input.remaining(), blocksLeft(copy) * plan.reading.block);
   const chosen = first ? (first.kind === "mask" ? first.ranges : undefined) : plan.selection?.ranges;
-  return rangesWithin(chosen ?? [{ start: 0, length }], length);
+  return rangesWithin(joinTouching(chosen ?? [{ start: 0, length }]), length);
 }
 
 /** Passes on blocks straight from where other threads have read them. After an error, it reads for itself. */
