@@ -1,7 +1,7 @@
 /** What earlier releases wrote must still open. The files in fixtures/ are theirs, and are never made again. */
 import { describe, expect, test } from "bun:test";
 import { needing } from "./support/needs.ts";
-import { disk } from "./support/rigs.ts";
+import { attach, disk } from "./support/rigs.ts";
 import { bytes, events, expectSame, must, noise, put, ROOT, sh } from "./support/shell.ts";
 
 /** The source of every fixture of version 1. */
@@ -48,4 +48,18 @@ describe("an unfinished rescue of version 1", () => {
       err: expect.stringContaining("describes; another image needs a map of its own"),
     });
   });
+});
+
+needing(["loop devices"], "a backup with a block map of version 1", () => {
+  for (const [image, size, digest] of [
+    ["card.img.zst.001", "100M", "a883eb1ffe2339a72e539dbddad9687e2fe3b5c88fc6387f746331b69e19830a"],
+    ["tiny.img", "256K", "9946cd47cce01da1f6200df960ff04cd0d7113ab4e84ea431ff29a85a7db7539"],
+  ]) {
+    test(`${image} is flashed by its map`, () => {
+      must(`cp '${ROOT}'/test/fixtures/skip-free-v1/* .; truncate -s ${size} disk`);
+      const { ok, checked } = events(sh(`dj flash -y --json ${image} ${attach("disk")}`).err).at(-1);
+      expect([ok, checked.join()]).toEqual([true, expect.stringContaining("block map")]);
+      expect(must("sha256sum <disk")).toStartWith(digest);
+    });
+  }
 });
