@@ -32,8 +32,9 @@ let died: Int32Array<SharedArrayBuffer> | undefined;
 
 /** False where the system has no thread to give. */
 export function spawn<Details extends Task>(task: Details): boolean {
-  if (spareDescriptors() < DESCRIPTORS_A_THREAD * (threads.length + 1) || !hasRoomFor(MEMORY_A_THREAD))
-    return false;
+  // Those that were started earlier may not have taken their share yet.
+  const count = threads.length + 1;
+  if (spareDescriptors() < DESCRIPTORS_A_THREAD * count || !hasRoomFor(MEMORY_A_THREAD * count)) return false;
   died ??= new Int32Array(new SharedArrayBuffer(4 + LONGEST_MESSAGE), 0, 1);
   const start: ThreadStart<Details> = { task, id: new Int32Array(new SharedArrayBuffer(4)), death: died.buffer };
   try {

@@ -44,14 +44,24 @@ function cannotFit({ disk }: FlashedDisk, cause: string): Failure {
   return dataFailure(disk.name, `the image is written, but --fit cannot mend the disk: ${cause}`);
 }
 
+/** Says so if a disk of `size` bytes has no room for the backup GPT behind the table's partitions. */
+export function lackOfRoom(table: ActiveTable, gpt: Gpt, size: number): string | undefined {
+  const area = backupArea(gpt, size);
+  const taken = Math.max(reachOf(table), placeIn(gpt, "firstUsableLba") + gpt.sector);
+  return taken > area.start ? noRoomFor(area) : undefined;
+}
+
+function noRoomFor({ length }: Range): string {
+  return `its partitions leave no room for the ${length} bytes of the backup GPT`;
+}
+
 /** The new backup may take the place of the image's own, or of zeros, and of nothing else in the image. */
 function requireRoom(layout: FlashedDisk, table: ActiveTable, gpt: Gpt): void {
   const { disk, written, kept } = layout;
   const area = backupArea(gpt, disk.size);
-  const taken = Math.max(reachOf(table), placeIn(gpt, "firstUsableLba") + gpt.sector);
   const [, ...partitions] = kept;
-  if (taken > area.start || partitions.some(({ start, length }) => start + length > area.start))
-    throw cannotFit(layout, `its partitions leave no room for the ${area.length} bytes of the backup GPT`);
+  if (lackOfRoom(table, gpt, disk.size) || partitions.some(({ start, length }) => start + length > area.start))
+    throw cannotFit(layout, noRoomFor(area));
   const old = backupArea(gpt, placeIn(gpt, "alternateLba") + gpt.sector);
   const inImage = outside(area, [old, ...outside(area, written)]);
   if (inImage.some(({ start, length }) => disk.peek(start, length).some((byte) => byte !== 0)))

@@ -5,6 +5,7 @@ import { diskOf, nodeNumbered } from "../../device/sysfs.ts";
 import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
 import { dataFailure, refusal } from "../../failure.ts";
 import { readActiveTable } from "../../image/partitions.ts";
+import { lackOfRoom } from "./fit.ts";
 import type { Image } from "./inspect.ts";
 import { flawOf } from "./table.ts";
 
@@ -42,7 +43,11 @@ export function requireFittable({ head, layout }: Image, claimed: OpenedOutputs)
   // An MBR does not state its sector size, and is judged by its partitions once they are written.
   if (table?.kind !== "GPT") return;
   for (const disk of claimed) {
-    const flaw = disk && flawOf({ table, sector: sectorSizeOf(disk), disk: { size: Number(disk.size) } });
+    if (!disk) continue;
+    const size = Number(disk.size);
+    const flaw =
+      flawOf({ table, sector: sectorSizeOf(disk), disk: { size } }) ??
+      (table.gpt && lackOfRoom(table, table.gpt, size));
     if (flaw) throw dataFailure(disk.name, `--fit cannot mend it: ${flaw}; nothing was written`);
   }
 }
