@@ -309,7 +309,7 @@ describe("corners", () => {
 });
 
 test("a file that was filled from a pipe keeps no space past its end", () => {
-  const spare = "echo $(( $(stat -c '%b * %B - %s' o) / 1048576 )) $(stat -c %s o)";
+  const spare = "echo $(( ($(stat -c '%b * %B - %s' o)) / 1048576 )) $(stat -c %s o)";
   expect(must(`head -c 41M /dev/zero | dj -QF -o o; ${spare}`)).toBe(`0 ${41 * MiB}`);
   const stopped = "{ head -c 41M /dev/zero; sleep 2; } | timeout -s INT 1.5 dj -QF -o o || true";
   expect(must(`rm o; ${stopped}; ${spare}`)).toBe(`0 ${41 * MiB}`);

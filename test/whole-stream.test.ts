@@ -36,7 +36,7 @@ for (const [script, more] of [
 needing(["loop devices"], "off a terminal", () => {
   test("-F is named when the output is a disk, unless the writer has gone", () => {
     const { device } = disk();
-    expect(sh(`drip | dj -H -o ${device}`).err).toContain(
+    expect(sh(`{ printf abc; sleep 2; } | dj -H -o ${device}`).err).toContain(
       "\ndj: stopped at a partial read, but the input may hold more; -F",
     );
     expect(sh(`printf ab | dj -H -o ${device}`).err).not.toContain("-F");

@@ -14,6 +14,7 @@ const program = (name, source) =>
 /** Each is [the inputs that it needs, a script]. */
 export const INPUTS = {
   a: [[], "head -c 1G /dev/urandom >a"],
+  quarter: [["a"], "head -c 256M a >quarter"],
   text: [["a"], "base64 a | head -c 1G >text || true"],
   disk: [["a"], "cp a disk"],
   img: [
