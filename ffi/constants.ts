@@ -53,6 +53,8 @@ export const O_PATH = 0o10000000;
 export const O_SYNC = 0o4010000;
 
 export const F_DUPFD = 0;
+export const F_SETFD = 2;
+export const FD_CLOEXEC = 1;
 export const F_GETFL = 3;
 export const F_SETFL = 4;
 export const F_SETPIPE_SZ = 1031;
@@ -95,6 +97,8 @@ export const FALLOC_FL_PUNCH_HOLE = 2;
 export const POSIX_FADV_DONTNEED = 4;
 export const SYNC_FILE_RANGE_WRITE = 2;
 
+export const PR_SET_PDEATHSIG = 1;
+
 export const RLIMIT_FSIZE = 1;
 export const RLIMIT_DATA = 2;
 export const RLIMIT_NOFILE = 7;
@@ -123,10 +127,12 @@ export const SIGTRAP = 5;
 export const SIGABRT = 6;
 export const SIGBUS = 7;
 export const SIGFPE = 8;
+export const SIGKILL = 9;
 export const SIGUSR1 = 10;
 export const SIGSEGV = 11;
 export const SIGPIPE = 13;
 export const SIGTERM = 15;
+export const SIGCHLD = 17;
 export const SIGURG = 23;
 export const SIGSYS = 31;
 export const SIG_UNBLOCK = 1;

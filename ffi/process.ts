@@ -1,19 +1,13 @@
 /** Child processes. Bun's own calls for them need the event loop to reap a child and to close its descriptors. */
 import { cString } from "./bytes.ts";
-import { EINTR } from "./constants.ts";
+import { EINTR, ENOSYS, F_SETFD, FD_CLOEXEC, PR_SET_PDEATHSIG, SIGCHLD, SIGKILL } from "./constants.ts";
 import { close, STDERR, STDIN, STDOUT } from "./io.ts";
 import { checked, core, LIBC, lazyLibrary } from "./libc.ts";
 import { addressOf, struct } from "./memory.ts";
 import { restoreDefault } from "./signals.ts";
 
-/** These are the same in glibc and musl, on x64 and arm64. */
+/** The same in glibc and musl, on x64 and arm64. */
 const FILE_ACTIONS_BYTES = 80;
-const SIGKILL = 9;
-const SIGCHLD = 17;
-const ENOSYS = 38;
-const F_SETFD = 2;
-const FD_CLOEXEC = 1;
-const PR_SET_PDEATHSIG = 1;
 
 /** Far more than dj opens. */
 const DESCRIPTORS = 1024;

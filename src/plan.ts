@@ -132,12 +132,12 @@ export function rangesWithin(ranges: readonly Range[], size: number): Range[] {
     .filter(({ length }) => length > 0);
 }
 
-/** Makes one range of those that touch. */
+/** Makes one range of those that touch or overlap. They must come in the order of their starts. */
 export function joinTouching(ranges: readonly Range[]): Range[] {
   const joined: { start: number; length: number }[] = [];
   for (const { start, length } of ranges) {
     const last = joined.at(-1);
-    if (last && last.start + last.length === start) last.length += length;
+    if (last && start <= last.start + last.length) last.length = Math.max(last.length, start + length - last.start);
     else joined.push({ start, length });
   }
   return joined;

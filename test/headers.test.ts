@@ -13,7 +13,7 @@ import { must, put } from "./support/shell.ts";
 
 const HEADERS = `archive archive_entry locale lz4frame
   blkid/blkid bzlib errno fcntl limits linux/btrfs linux/falloc linux/fs linux/loop linux/magic lzma poll pwd signal
-  stddef stdio sys/ioctl sys/mman sys/mount sys/resource sys/stat sys/syscall unistd`.split(/\s+/);
+  stddef stdio sys/ioctl sys/mman sys/mount sys/prctl sys/resource sys/stat sys/syscall unistd`.split(/\s+/);
 
 const RENAMED = { stx_device: "stx_rdev_major", stx_holder: "stx_dev_major", stx_inode: "stx_ino" };
 

@@ -1,7 +1,8 @@
 /** What the head of an image says about the rest, and about the disk that it was made for. */
 import { exactSize, KiB, MiB, SMALLEST_SECTOR } from "../base/units.ts";
 import type { Peek } from "../endpoint/peek.ts";
-import { type PartitionTable, readPartitionTable } from "./partitions.ts";
+import { GPT_MAGIC } from "./gpt.ts";
+import { type PartitionTable, reachOf, readPartitionTable } from "./partitions.ts";
 
 export interface Layout {
   readonly table: PartitionTable | undefined;
@@ -15,19 +16,15 @@ export interface Layout {
 const LARGE_SECTOR = 4096;
 const ISO_DESCRIPTOR: number = 32 * KiB;
 
-function endOf(table: PartitionTable | undefined): number {
-  return table?.partitions.reduce((end, { start, length }) => Math.max(end, start + length), 0) ?? 0;
-}
-
 /**
  * A GPT starts in the second sector. An MBR does not say, so it is taken to count in small sectors unless large ones
  * put its first partition at the usual 1 MiB, or its last at the very end.
  */
 function sectorOf(head: Buffer, small: PartitionTable | undefined, size: number | undefined): number {
-  const gpt = [SMALLEST_SECTOR, LARGE_SECTOR].find((at) => head.toString("latin1", at, at + 8) === "EFI PART");
+  const gpt = [SMALLEST_SECTOR, LARGE_SECTOR].find((at) => head.toString("latin1", at, at + 8) === GPT_MAGIC);
   if (gpt || !small) return gpt ?? SMALLEST_SECTOR;
   const scale = LARGE_SECTOR / SMALLEST_SECTOR;
-  const end = endOf(small) * scale;
+  const end = reachOf(small) * scale;
   const first = Math.min(...small.partitions.map(({ start }) => start));
   const startsThere = head.subarray(first, first + LARGE_SECTOR).some((byte) => byte !== 0);
   const aligned = first * scale === MiB && !startsThere;
@@ -47,7 +44,7 @@ export function layoutOf(head: Buffer, size: number | undefined): Layout {
 
 /** Says so if the image should be longer than `size`. */
 export function shortfall({ table, volumeSize }: Layout, size: number): string[] {
-  const [what, end] = volumeSize > size ? ["ISO volume", volumeSize] : ["partition table", endOf(table)];
+  const [what, end] = volumeSize > size ? ["ISO volume", volumeSize] : ["partition table", reachOf(table)];
   if (end <= size) return [];
   return [
     `its ${what} reaches to ${exactSize(end)}, past its end at ${exactSize(size)}; is the download incomplete?`,

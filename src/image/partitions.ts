@@ -43,6 +43,11 @@ function mbrEntries(peek: Peek, offset: number, sector: number): MbrEntry[] | un
     .filter(({ length }) => length > 0);
 }
 
+/** Where the last partition ends; 0 if there is none. */
+export function reachOf(table: Pick<PartitionTable, "partitions"> | undefined): number {
+  return table?.partitions.reduce((reach, { start, length }) => Math.max(reach, start + length), 0) ?? 0;
+}
+
 /** True for the container of an MBR's logical partitions, which are listed too. */
 export function isExtended(partition: Range): boolean {
   return "type" in partition && EXTENDED.includes(Number(partition.type));

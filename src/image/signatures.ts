@@ -5,7 +5,7 @@ import { dropCache, getFlags, lseek, setFlags } from "../../ffi/io.ts";
 import { KiB, MiB, roundUp } from "../base/units.ts";
 import type { Peek, Peekable } from "../endpoint/peek.ts";
 import { callFailure } from "../failure.ts";
-import type { Range } from "../plan.ts";
+import { joinTouching, type Range, rangesWithin } from "../plan.ts";
 import { readPartitionTable } from "./partitions.ts";
 
 /** Most partition tables, file systems, RAID, LVM and ZFS keep their marks this close to an end of their volume. */
@@ -55,17 +55,10 @@ function lending<T>({ name, fd }: Peekable, ask: () => T): T {
   return answer;
 }
 
-/** Cuts off what lies past the end of the disk. */
-function within({ size }: Peekable, ranges: readonly Range[]): Range[] {
-  return ranges
-    .map(({ start, length }) => ({ start, length: Math.min(length, size - start) }))
-    .filter(({ length }) => length > 0);
-}
-
 /** What libblkid finds in each of `volumes`: nothing, where there is no libblkid. */
 export function findSignatures(disk: Peekable, volumes: readonly Range[]): Findings {
   const findings = lending(disk, () =>
-    within(disk, volumes).flatMap((volume) => probeSignatures(disk.fd, volume) ?? []),
+    rangesWithin(volumes, disk.size).flatMap((volume) => probeSignatures(disk.fd, volume) ?? []),
   );
   return {
     signatures: findings.flatMap(({ signatures }) => signatures),
@@ -76,11 +69,12 @@ export function findSignatures(disk: Peekable, volumes: readonly Range[]): Findi
 /** The whole disk, and each partition that its table or libblkid knows of. */
 export function volumesOf(disk: Peekable, sector: number): Range[] {
   const { fd, peek, size } = disk;
-  const volumes = within(disk, [
+  const listed = [
     { start: 0, length: size },
     ...(readPartitionTable(peek, size, sector)?.partitions ?? []),
     ...lending(disk, () => probePartitions(fd, size)),
-  ]);
+  ];
+  const volumes = rangesWithin(listed, size);
   return [...new Map(volumes.map((volume) => [`${volume.start}+${volume.length}`, volume])).values()];
 }
 
@@ -114,16 +108,6 @@ export function signatureRanges(disk: Peekable, volumes: readonly Range[]): Rang
     const first = start - (start % MARK);
     return { start: first, length: roundUp(start + length - first, MARK) };
   });
-  const marks = [...volumes.flatMap((volume) => marksOf(volume, disk.peek)), ...within(disk, found)];
-  const merged: Range[] = [];
-  for (const mark of marks.sort((a, b) => a.start - b.start)) {
-    const last = merged.at(-1);
-    if (!last || mark.start > last.start + last.length) merged.push(mark);
-    else
-      merged[merged.length - 1] = {
-        start: last.start,
-        length: Math.max(last.length, mark.start + mark.length - last.start),
-      };
-  }
-  return merged;
+  const marks = [...volumes.flatMap((volume) => marksOf(volume, disk.peek)), ...rangesWithin(found, disk.size)];
+  return joinTouching(marks.sort((a, b) => a.start - b.start));
 }

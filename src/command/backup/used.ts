@@ -2,6 +2,7 @@
 import { exactSize } from "../../base/units.ts";
 import { type OpenFile, sectorSizeOf } from "../../endpoint/file.ts";
 import { dataFailure, Failure, Status } from "../../failure.ts";
+import { reachOf } from "../../image/partitions.ts";
 import { sourceTableOf } from "../../image/source-table.ts";
 import type { Reporter } from "../../reporting.ts";
 
@@ -15,14 +16,13 @@ export function usedPart(source: OpenFile, reporter: Reporter): { length: bigint
     const advice = ["Back it up without --used, or from a loop device made with 'losetup --sector-size'."];
     throw new Failure(Status.data, source.name, cause, { advice });
   }
-  const ends = table?.partitions.map(({ start, length }) => start + length) ?? [];
-  if (!table || table.damaged || ends.length === 0) {
+  if (!table || table.damaged || table.partitions.length === 0) {
     throw dataFailure(
       source.name,
       `--used needs partitions, and it has ${table?.damaged ? "a damaged GPT" : "no MBR or GPT that lists any"}`,
     );
   }
-  const end = Math.max(...ends);
+  const end = reachOf(table);
   if (end > size)
     throw dataFailure(source.name, `its partitions reach to byte ${end}, past its end; back it up without --used`);
   const spare = table.kind === "GPT" ? ", with the backup GPT; 'dj flash --fit' or 'sgdisk -e' rebuilds that" : "";

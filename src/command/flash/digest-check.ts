@@ -24,11 +24,12 @@ export interface DigestCheck {
 
 type Side = "stored" | "unpacked";
 
-export function digestCheck(
-  { hex, algorithms, origin }: Expectation,
-  subject: string,
-  reporter: Reporter,
-): DigestCheck {
+function mismatchOf(subject: string, { hex, algorithms, origin }: Expectation, got: string): Failure {
+  return dataFailure(subject, `${oneOf(algorithms)} mismatch against ${origin}: expected ${hex}, got ${got}`);
+}
+
+export function digestCheck(expectation: Expectation, subject: string, reporter: Reporter): DigestCheck {
+  const { hex, algorithms, origin } = expectation;
   const digesters: Partial<Record<Side, Digester>> = {};
   const got: string[] = [];
   let outcome: string | undefined;
@@ -51,11 +52,7 @@ export function digestCheck(
         outcome ??= `${match.algorithm}${side === "stored" ? "" : " of the unpacked image"} checked against ${origin}`;
       return outcome !== undefined;
     },
-    mismatch: () =>
-      dataFailure(
-        subject,
-        `${oneOf(algorithms)} mismatch against ${origin}: expected ${hex}, got ${got.join(", and ")}`,
-      ),
+    mismatch: () => mismatchOf(subject, expectation, got.join(", and ")),
     outcome: () => outcome,
   };
 }
@@ -71,23 +68,14 @@ export function checkBeforehand(check: DigestCheck, stored: Stored, content: Con
 }
 
 /** Reads a file through, and fails unless it has the digest as it is stored. */
-export function requireDigest(
-  file: OpenFile,
-  start: number,
-  { hex, algorithms, origin }: Expectation,
-  reporter: Reporter,
-): void {
+export function requireDigest(file: OpenFile, start: number, expectation: Expectation, reporter: Reporter): void {
   // On this thread: there may be hundreds of files, and a thread for each would stay to the end.
-  const hashers = algorithms.map(newHasher);
+  const hashers = expectation.algorithms.map(newHasher);
   scanFile(file, start, reporter, (at, length) => {
     for (const hasher of hashers) hasher.update(view(at, length));
   });
   const got = hashers.map((hasher) => hasher.digest("hex"));
-  if (!got.includes(hex))
-    throw dataFailure(
-      file.name,
-      `${oneOf(algorithms)} mismatch against ${origin}: expected ${hex}, got ${got.join(" or ")}`,
-    );
+  if (!got.includes(expectation.hex)) throw mismatchOf(file.name, expectation, got.join(" or "));
 }
 
 /** Holds a raw image against the digests of a block map, reading only the ranges. */

@@ -8,10 +8,10 @@ import type { Peekable } from "../../endpoint/peek.ts";
 import { dataFailure, type Failure } from "../../failure.ts";
 import { backupArea, endsInBackupOf, type Gpt, gptPatches, type Patch, placeIn } from "../../image/gpt.ts";
 import { covers, findLeftovers, type Leftover } from "../../image/leftovers.ts";
-import { type ActiveTable, protectiveMbrPatches } from "../../image/partitions.ts";
+import { type ActiveTable, protectiveMbrPatches, reachOf } from "../../image/partitions.ts";
 import type { Range } from "../../plan.ts";
 import type { Reporter } from "../../reporting.ts";
-import { type FlashedDisk, flawOf, reachOf } from "./table.ts";
+import { type FlashedDisk, flawOf } from "./table.ts";
 
 export function leftoversOn({ disk, written, table }: FlashedDisk): Leftover[] {
   return findLeftovers(disk, written, table?.gpt);

@@ -3,7 +3,7 @@ import { EINVAL } from "../../../ffi/constants.ts";
 import { attribute, type BlockNode, diskOf, nodeNumbered, partitionsOf, startOf } from "../../device/sysfs.ts";
 import type { Peek, Peekable } from "../../endpoint/peek.ts";
 import { placeIn } from "../../image/gpt.ts";
-import { type ActiveTable, readActiveTable, readPartitionTable } from "../../image/partitions.ts";
+import { type ActiveTable, reachOf, readActiveTable, readPartitionTable } from "../../image/partitions.ts";
 import { sectorSizeOfMbr } from "../../image/signatures.ts";
 import type { Range } from "../../plan.ts";
 
@@ -33,10 +33,6 @@ export function readFlashedDisk(
   const table = shown === undefined ? own : readActiveTable(peek, shown);
   const listed = readPartitionTable(peek, end, table?.sector ?? sector)?.partitions ?? [];
   return { disk, sector, end, written, table, kept: [{ start: 0, length: end }, ...listed] };
-}
-
-export function reachOf({ partitions }: ActiveTable): number {
-  return partitions.reduce((reach, { start, length }) => Math.max(reach, start + length), 0);
 }
 
 /** What keeps the table from working on this disk, and cannot be mended. */
