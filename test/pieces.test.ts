@@ -104,6 +104,28 @@ needing(["zstd"], "backup --split", () => {
     });
   }
 
+  const refused = /^dj: o.001: is of an earlier backup, which would lose its checksums to this one \(--force/;
+  const split = "dj backup -qq b o --split 4";
+  cases(
+    [
+      [`${split}; dj backup a o; echo $?; sha256sum -c o.sha256`, "77\no.001: OK\no.002: OK\n", refused],
+      [`${split} --skip-free; dj backup a o; echo $?; ls o*`, "77\no.001\no.002\no.bmap\n", refused],
+      [`${split}; sed -i s/^./g/ o.sha256; dj backup a o`, "", refused, 77],
+      [
+        `${split}; dj backup --force a o; sha256sum -c o.sha256; cat o.0*`,
+        "o: OK\ndefghij",
+        /^dj: o.001: is of an earlier backup; it stays, but loses its checksums\n/,
+      ],
+      [
+        `dj backup -qq a o; dj backup b o --split 4 --force; cat o`,
+        "abc",
+        /^dj: o: is of an earlier backup; it stays/,
+      ],
+      ["dj backup -qq b o; mv o o.001; dj backup -qq a o; sha256sum -c o.sha256", "o: OK\n"],
+    ],
+    files,
+  );
+
   for (const signal of ["SIGTERM", "SIGSEGV"]) {
     test(`leaves no piece after ${signal}`, async () => {
       must("truncate -s 1T in; mkdir out");

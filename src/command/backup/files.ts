@@ -1,7 +1,8 @@
 /** The files of a backup. Each is a hidden temporary until all are whole and synced. */
 import { MSDOS_SUPER_MAGIC, S_IFREG } from "../../../ffi/constants.ts";
 import { fileSystemType } from "../../../ffi/files.ts";
-import { folderOf } from "../../base/paths.ts";
+import { baseName, folderOf } from "../../base/paths.ts";
+import { readText } from "../../base/text.ts";
 import { exactSize, GiB } from "../../base/units.ts";
 import { refuseNewFileAmongDevices } from "../../device/placement.ts";
 import { type OpenFile, sameFile } from "../../endpoint/file.ts";
@@ -19,9 +20,10 @@ import {
   writeWhole,
 } from "../../endpoint/replace.ts";
 import { splitFile } from "../../endpoint/virtual.ts";
-import { Failure, Status } from "../../failure.ts";
+import { Failure, failureOf, refusal, Status } from "../../failure.ts";
 import { isOwnMap } from "../../image/bmap-writer.ts";
-import type { Reporter, Signals } from "../../reporting.ts";
+import { CHECKSUM_FILE_LIMIT, findExpectation } from "../../image/expectation.ts";
+import type { Reporter } from "../../reporting.ts";
 
 /** A file on FAT holds one byte less than this. */
 const FAT_LIMIT: number = 4 * GiB;
@@ -64,23 +66,50 @@ function refuseTakenName(entry: Entry, source: OpenFile, mayReplace: boolean): v
   if (!mayReplace) throw alreadyExists(entry.path);
 }
 
+/** The first piece of a split backup that the checksum file or the map belongs to. Others are just files. */
+function earlierPiece({ image, sums, map }: BackupFiles, reporter: Reporter): string | undefined {
+  const [number] = existingPieces(image.path);
+  if (number === undefined) return undefined;
+  const piece = pieceName(image.path, number);
+  const list = { path: sums.path, text: () => readText(sums.path, "a checksum file", CHECKSUM_FILE_LIMIT) };
+  // A line for the piece that is damaged is about it all the same.
+  let listed = true;
+  failureOf(() => {
+    listed = findExpectation([list], baseName(piece), []).expectation !== undefined;
+  });
+  return listed || isOwnMap(map.path, reporter) ? piece : undefined;
+}
+
+/** An image and a set of pieces with the same name share the checksum file and the map. */
+function guardOtherForm(to: BackupFiles, reporter: Reporter): void {
+  const other = to.split ? occupantOf(to.image) && to.image.path : earlierPiece(to, reporter);
+  if (other === undefined) return;
+  if (!to.force) throw refusal(other, "is of an earlier backup, which would lose its checksums to this one");
+  reporter.notice({
+    kind: "text",
+    subject: other,
+    text: "is of an earlier backup; it stays, but loses its checksums",
+  });
+}
+
 /** Holds the folder open, and refuses names that are taken. A checksum file or a map without its image is not. */
 export function claimDestination(
   path: string,
   source: OpenFile,
   options: Pick<BackupFiles, "temporaries" | "split" | "force">,
-  signals: Signals,
+  reporter: Reporter,
 ): BackupFiles {
   if (!options.force) refuseNewFileAmongDevices(path);
-  const image = entryAt(path, signals);
+  const image = entryAt(path, reporter);
   const [sums, map] = [beside(image, `${path}.sha256`), beside(image, `${path}.bmap`)];
-  // An image and a set of pieces with the same name would share the checksum file.
   refuseTakenName(image, source, options.force);
   for (const number of options.split ? existingPieces(path) : [])
     refuseTakenName(beside(image, pieceName(path, number)), source, options.force);
   refuseTakenName(sums, source, true);
   refuseTakenName(map, source, true);
-  return { ...options, image, sums, map };
+  const to = { ...options, image, sums, map };
+  guardOtherForm(to, reporter);
+  return to;
 }
 
 function isOnFat(path: string): boolean {
