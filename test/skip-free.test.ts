@@ -212,6 +212,21 @@ needing(NEEDS, "--skip-free", () => {
     expect(sh(`dj flash -y --skip-free ${device} ${disk().device}`).status).toBe(77);
   });
 
+  test("a plain clone warns of a source that is mounted read-write, as a disk or as its file", () => {
+    const device = attach(formatted("source", "ext", 8 * MiB, "-t ext2"));
+    const target = disk().device;
+    const warns = (source) => {
+      const { err, status } = sh(`dj flash -y ${source} ${target}`);
+      return [err.includes(`dj: ${source}: may change while it is read, as it is in use read-write: `), status];
+    };
+    expect(warns(device)).toEqual([false, 0]);
+    mount(device);
+    expect([device, "source"].map(warns)).toEqual([
+      [true, 0],
+      [true, 0],
+    ]);
+  });
+
   for (const [library, reason] of [
     ["libext2fs.so.2", /libext2fs/],
     ["libblkid.so.1", /libblkid/],

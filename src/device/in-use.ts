@@ -5,7 +5,7 @@ import { close, STDOUT } from "../../ffi/io.ts";
 import { isReadOnly } from "../../ffi/ioctl.ts";
 import { escaped } from "../base/quote.ts";
 import { exactSize } from "../base/units.ts";
-import { type OpenFile, offsetOf, probe, sameFile } from "../endpoint/file.ts";
+import { isStorage, type OpenFile, offsetOf, probe, sameFile } from "../endpoint/file.ts";
 import { lookAt, mustOpen, openFailure, tryOpen } from "../endpoint/open.ts";
 import { swapped } from "../endpoint/replace.ts";
 import { callFailure, Failure, refusal, Status } from "../failure.ts";
@@ -24,14 +24,18 @@ export interface ClaimOptions {
 }
 
 const UNSEEN_USE = "in use by another program, or mounted where dj cannot see";
+const MAY_CHANGE = "may change while it is read, as it is in use read-write";
 const MOST_USES_NAMED = 3;
 
 /** Mount points and the names of volumes are a stranger's text, so they are escaped wherever the message goes. */
-export function refuseUses(name: string, uses: readonly Use[], cause: string, remedy: string = ""): void {
+function listUses(uses: readonly Use[]): string {
   const said = describeUses(uses);
-  if (said.length === 0) return;
   const more = said.length > MOST_USES_NAMED ? [`and ${said.length - MOST_USES_NAMED} more`] : [];
-  throw refusal(name, `${cause}: ${escaped([...said.slice(0, MOST_USES_NAMED), ...more].join("; "))}${remedy}`);
+  return escaped([...said.slice(0, MOST_USES_NAMED), ...more].join("; "));
+}
+
+export function refuseUses(name: string, uses: readonly Use[], cause: string, remedy: string = ""): void {
+  if (uses.length > 0) throw refusal(name, `${cause}: ${listUses(uses)}${remedy}`);
 }
 
 /** Holds a device that shares bytes with `name`. O_EXCL meets every user that the kernel's lists leave out. */
@@ -57,7 +61,13 @@ function holdOpenDisk({ name, fd, path, stat }: OpenFile, signals: Signals): voi
 
 export function refuseWriters({ name }: OpenFile, uses: readonly Use[]): void {
   const writers = uses.filter(({ writable }) => writable);
-  refuseUses(name, writers, "may change while it is read, as it is in use read-write");
+  refuseUses(name, writers, MAY_CHANGE);
+}
+
+/** For a source that is taken all the same. Empty if nothing is known to write to it. */
+export function writerWarnings({ name, kind, stat }: OpenFile): string[] {
+  const writers = isStorage(kind) ? usesOf(storageOf(stat), readStack()).filter(({ writable }) => writable) : [];
+  return writers.length > 0 ? [`${name}: ${MAY_CHANGE}: ${listUses(writers)}`] : [];
 }
 
 /** What nobody uses is held until dj exits, so that it cannot be mounted half way through. */

@@ -4,6 +4,7 @@ import type { Arguments } from "../../cli/getopt.ts";
 import { defineTable } from "../../cli/options.ts";
 import { cautionOf, DISK_OPTIONS, diskReport, YES_OPTION } from "../../cli/shared-options.ts";
 import { UNMOUNT_OPTION, unmountingOf } from "../../cli/unmount-option.ts";
+import { writerWarnings } from "../../device/in-use.ts";
 import { guardTargets } from "../../device/mounted.ts";
 import { type Plan, standardInput } from "../../plan.ts";
 import { copyToDisks } from "../../presets.ts";
@@ -55,7 +56,12 @@ function run(base: Plan, options: ImageOptions, args: Arguments<typeof OPTIONS.a
   if (plan.guards !== "forced") requireRoom(image, targets.disks);
   const fit = args.has("fit");
   if (fit) requireFittable(image, targets.disks);
-  const warnings = [...image.warnings, ...targetWarnings(image, targets.disks), ...targets.warnings];
+  const warnings = [
+    ...writerWarnings(input),
+    ...image.warnings,
+    ...targetWarnings(image, targets.disks),
+    ...targets.warnings,
+  ];
   if (!plan.dryRun) confirm(`About to write ${title} to`, targets.disks, args.has("yes"), reporter, warnings);
   image.check();
   if (plan.dryRun) {
