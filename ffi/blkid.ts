@@ -18,7 +18,6 @@ const blkid = lazyLibrary(NAMES, {
   blkid_do_safeprobe: { args: ["ptr"], returns: "i32" },
   blkid_free_probe: { args: ["ptr"], returns: "void" },
   blkid_new_probe: { args: [], returns: "ptr" },
-  blkid_new_probe_from_filename: { args: ["ptr"], returns: "ptr" },
   blkid_partition_get_size: { args: ["ptr"], returns: "i64" },
   blkid_partition_get_start: { args: ["ptr"], returns: "i64" },
   blkid_partlist_get_partition: { args: ["ptr", "i32"], returns: "ptr" },
@@ -74,12 +73,13 @@ function textNamed(library: Library, probe: Probe, name: string): string | undef
   return withNul && textOf(withNul.subarray(0, -1));
 }
 
-/** Undefined without a label, the library, or permission to read the device. */
-export function probeLabel(path: string): string | undefined {
+/** Undefined without a label, or the library. */
+export function probeLabel(fd: number): string | undefined {
   const library = blkid();
-  const probe = library?.blkid_new_probe_from_filename(cString(path));
+  const probe = library?.blkid_new_probe();
   if (!library || !probe) return undefined;
-  const label = library.blkid_do_safeprobe(probe) === 0 ? textNamed(library, probe, "LABEL") : undefined;
+  const found = library.blkid_probe_set_device(probe, fd, 0, 0) === 0 && library.blkid_do_safeprobe(probe) === 0;
+  const label = found ? textNamed(library, probe, "LABEL") : undefined;
   library.blkid_free_probe(probe);
   return label;
 }

@@ -9,6 +9,7 @@ import {
   LOCK_EX,
   LOCK_NB,
   POSIX_FADV_DONTNEED,
+  POSIX_FADV_WILLNEED,
   RLIMIT_AS,
   RLIMIT_DATA,
   RLIMIT_FSIZE,
@@ -88,6 +89,11 @@ export function fallocate(fd: number, mode: number, offset: bigint, length: bigi
 /** A length of 0 reaches to the end. posix_fadvise returns its error instead of setting errno. */
 export function dropCache(fd: number, offset: bigint, length: bigint): number {
   return 0 - rare().posix_fadvise(fd, offset, length, POSIX_FADV_DONTNEED);
+}
+
+/** Starts reading into the page cache, and does not wait. */
+export function prefetch(fd: number, offset: number, length: number): number {
+  return 0 - rare().posix_fadvise(fd, offset, length, POSIX_FADV_WILLNEED);
 }
 
 export function getFlags(fd: number): number {

@@ -1,6 +1,10 @@
 /** What a disk is, in the terms that let a person tell it from the others. */
 import { probeLabel } from "../../ffi/blkid.ts";
 import { bytesOf, textOf } from "../../ffi/bytes.ts";
+import { O_NONBLOCK, O_RDONLY } from "../../ffi/constants.ts";
+import { open } from "../../ffi/files.ts";
+import { close } from "../../ffi/io.ts";
+import { prefetchMarks } from "../endpoint/cache.ts";
 import { overlaps, type Storage, storageOfNode } from "./storage.ts";
 import { attribute, attributeIfReadable, type BlockNode, diskOf, nodesIn, partitionsOf } from "./sysfs.ts";
 import { describeUses, isOwnMount, readStack, type Stack, usesOf } from "./usage.ts";
@@ -31,10 +35,20 @@ const BUSES: readonly (readonly [RegExp, string])[] = [
   [/\/host\d/, "scsi"],
 ];
 
+function labelOnMedium({ path, size }: BlockNode): string | undefined {
+  // O_NONBLOCK keeps an optical drive from closing its tray.
+  const fd = open(path, O_RDONLY | O_NONBLOCK);
+  if (fd < 0) return undefined;
+  prefetchMarks(fd, { start: 0, length: size });
+  const label = probeLabel(fd);
+  close(fd);
+  return label;
+}
+
 /** udev's database can be read by anyone. Without it, only someone who may read the device can see its label. */
-function labelOf({ number, path }: BlockNode): string | undefined {
-  const record = attributeIfReadable(`/run/udev/data/b${number}`);
-  if (record === "") return probeLabel(path);
+function labelOf(node: BlockNode): string | undefined {
+  const record = attributeIfReadable(`/run/udev/data/b${node.number}`);
+  if (record === "") return labelOnMedium(node);
   const encoded = /^E:ID_FS_LABEL_ENC=(.*)$/m.exec(bytesOf(record).toString("latin1"))?.[1];
   const raw = encoded?.replace(/\\x([0-9a-f]{2})/g, (_all, hex) => String.fromCharCode(Number.parseInt(hex, 16)));
   return raw && textOf(Buffer.from(raw, "latin1"));

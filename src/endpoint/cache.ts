@@ -1,7 +1,8 @@
 /** Keeping the page cache out of a copy, and a copy out of the page cache. */
-import { dropCache } from "../../ffi/io.ts";
-import { MiB, roundDown } from "../base/units.ts";
+import { dropCache, prefetch } from "../../ffi/io.ts";
+import { KiB, MiB, PAGE, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";
+import type { Range } from "../plan.ts";
 import type { OpenFile } from "./file.ts";
 
 /** The kernel drops only whole folios that are clean, so each request reaches back over the one before. */
@@ -24,4 +25,17 @@ export function forgetCache(file: OpenFile): void {
 /** Drops what a run has covered, and all after it if `toTheEnd`. This is advice, which dd does not check either. */
 export function dropCopied(file: OpenFile, origin: bigint, length: number, toTheEnd: boolean): void {
   if (toTheEnd || length > 0) dropCache(file.fd, origin, toTheEnd ? 0n : BigInt(length));
+}
+
+/** The two labels that ZFS keeps at each end of a volume cover most other marks too. */
+const MARKED_END: number = 512 * KiB + PAGE;
+/** Where LUKS2 may keep its spare header. */
+const MARKED_PAGES: readonly number[] = [MiB, 2 * MiB, 4 * MiB];
+
+/** libblkid makes some forty small reads, one after another. This asks for most of those bytes at once. */
+export function prefetchMarks(fd: number, { start, length }: Range): void {
+  const end = Math.min(MARKED_END, length);
+  prefetch(fd, start, end);
+  prefetch(fd, start + length - end, end);
+  for (const offset of MARKED_PAGES) if (offset < length) prefetch(fd, start + offset, PAGE);
 }

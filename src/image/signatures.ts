@@ -3,6 +3,7 @@ import { type Findings, probePartitions, probeSignatures } from "../../ffi/blkid
 import { O_DIRECT, SEEK_CUR, SEEK_SET } from "../../ffi/constants.ts";
 import { dropCache, getFlags, lseek, setFlags } from "../../ffi/io.ts";
 import { KiB, MiB, roundUp } from "../base/units.ts";
+import { prefetchMarks } from "../endpoint/cache.ts";
 import type { Peek, Peekable } from "../endpoint/peek.ts";
 import { callFailure } from "../failure.ts";
 import { joinTouching, type Range, rangesWithin } from "../plan.ts";
@@ -55,10 +56,15 @@ function lending<T>({ name, fd }: Peekable, ask: () => T): T {
   return answer;
 }
 
+function probeVolume({ fd }: Peekable, volume: Range): Findings | undefined {
+  prefetchMarks(fd, volume);
+  return probeSignatures(fd, volume);
+}
+
 /** What libblkid finds in each of `volumes`: nothing, where there is no libblkid. */
 export function findSignatures(disk: Peekable, volumes: readonly Range[]): Findings {
   const findings = lending(disk, () =>
-    rangesWithin(volumes, disk.size).flatMap((volume) => probeSignatures(disk.fd, volume) ?? []),
+    rangesWithin(volumes, disk.size).flatMap((volume) => probeVolume(disk, volume) ?? []),
   );
   return {
     signatures: findings.flatMap(({ signatures }) => signatures),
@@ -81,7 +87,7 @@ export function volumesOf(disk: Peekable, sector: number): Range[] {
 /** False only if libblkid finds no file system on the disk, nor anything that could hold one, such as LUKS. */
 export function mayHoldFileSystem(disk: Peekable, sector: number): boolean {
   return volumesOf(disk, sector).some((volume) => {
-    const findings = lending(disk, () => probeSignatures(disk.fd, volume));
+    const findings = lending(disk, () => probeVolume(disk, volume));
     return !findings?.complete || findings.signatures.some(({ isSuperblock }) => isSuperblock);
   });
 }
