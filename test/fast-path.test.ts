@@ -80,7 +80,22 @@ test("equals --per-block within one file", () => {
   fc.assert(property, { seed: 4, numRuns: 60 });
 });
 
+test("equals --per-block from /dev/zero", () => {
+  for (const command of [
+    "dj -H -i /dev/zero -l 3000001 -b 1000 -B 300 -a x --hash md5",
+    "dj -H -i /dev/zero -c 5 -b 300K -B 7K",
+    "dj -H -c 5K 0>/dev/zero",
+  ]) {
+    const observed = (perBlock) => sh(`${command} ${perBlock} | md5sum; echo \${PIPESTATUS[0]}`);
+    expect(observed("")).toEqual(observed("--per-block"));
+  }
+});
+
 needing(["strace"], "calls", () => {
+  test("/dev/zero is read only once", () =>
+    expect(must("strace -e trace=read -P /dev/zero dj -Q -i /dev/zero -o out -l 8M 2>&1 | grep -c ^read")).toBe(
+      "1",
+    ));
   const writes = (options) => {
     put("in", noise(MiB));
     must(`strace -o trace -e trace=write -P $PWD/out dj -Q -i in -o $PWD/out ${options}`);

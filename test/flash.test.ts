@@ -45,6 +45,13 @@ needing(["loop devices", "zstd", "xz", "bzip2", "zip"], "dj flash", () => {
     });
   }
 
+  test("a stream that comes in odd pieces reaches two disks whole", () => {
+    const image = put("img", noise(21 * MiB + 77));
+    const disks = ["one", "two"].map((name) => ({ name, ...disk(name, 24 * MiB) }));
+    must(`dd if=img bs=70001 status=none | dj flash -y - ${disks.map(({ device }) => device).join(" ")}`);
+    for (const { name, old } of disks) expectSame(bytes(name), Buffer.concat([image, old.subarray(image.length)]));
+  });
+
   for (const pack of [
     "gzip <img",
     "zstd <img",

@@ -1,5 +1,6 @@
 /** A queue of buffers in native memory, from one thread to one other. */
 import { type Address, copyMemory } from "../../ffi/memory.ts";
+import type { Region } from "./memory.ts";
 import { requireThreadsAlive } from "./threads.ts";
 
 /** All that the other thread needs to open its end. */
@@ -111,11 +112,17 @@ export class Feeder {
     private readonly limit: () => number = () => ring.plan.slotSize,
   ) {}
 
+  /** Where the next bytes will go. Those that are fed from there need no copy. */
+  room(): Region {
+    this.size ||= this.limit();
+    return { at: this.ring.reserve() + this.held, length: this.size - this.held };
+  }
+
   feed(at: Address, length: number): void {
     for (let done = 0; done < length; ) {
-      if (this.held === 0) this.size = this.limit();
-      const piece = Math.min(length - done, this.size - this.held);
-      copyMemory(this.ring.reserve() + this.held, at + done, piece);
+      const room = this.room();
+      const piece = Math.min(length - done, room.length);
+      if (room.at !== at + done) copyMemory(room.at, at + done, piece);
       this.held += piece;
       done += piece;
       if (this.held === this.size) this.flush();
@@ -125,6 +132,7 @@ export class Feeder {
   flush(): void {
     if (this.held > 0) this.ring.commit(this.held);
     this.held = 0;
+    this.size = 0;
   }
 
   /** Queues a number that has no bytes, behind everything fed so far. It must not be positive. */

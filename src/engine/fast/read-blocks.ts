@@ -4,7 +4,7 @@
  */
 import { bytesWaiting } from "../../../ffi/ioctl.ts";
 import { type Address, copyMemory } from "../../../ffi/memory.ts";
-import { ZEROS } from "../../base/memory.ts";
+import { allocate, type Region, ZEROS } from "../../base/memory.ts";
 import { GiB, KiB, MiB, roundDown } from "../../base/units.ts";
 import { isEndless, isStorage, type OpenFile, sameFile } from "../../endpoint/file.ts";
 import { PROMPT_CALL } from "../../endpoint/input.ts";
@@ -19,6 +19,7 @@ import { SMALLEST_CALL } from "./call-size.ts";
 import { holeFinder } from "./holes.ts";
 import { scanAhead } from "./read-ahead.ts";
 import { takeShortcut } from "./shortcuts.ts";
+import { WriteBehindOutput } from "./write-behind.ts";
 import { WIDE_PIPE, widenPipe } from "./write-records.ts";
 
 /** Small enough to stay in a core's cache between the read and the write. */
@@ -122,6 +123,40 @@ function aheadReader(copy: Copy): BulkReader {
   return { next, finish: () => (readError < 0 ? input.noteRecovery(readError) : undefined) };
 }
 
+/** Passes on what /dev/zero would give. Only the first call is made, which shows that the descriptor can be read. */
+function zeroReader(copy: Copy): BulkReader {
+  const { plan, input, buffer } = copy;
+  const { block } = plan.reading;
+  const zeros = allocate(buffer.length);
+  const chunks = chunkReader(copy);
+  const next = (): boolean => {
+    if (input.taken === 0) return chunks.next();
+    const blocks = Math.min(Math.floor(buffer.length / block), blocksLeft(copy));
+    if (blocks <= 0) return false;
+    input.moveTo(input.taken + blocks * block);
+    passOrRewind(copy, zeros, blocks);
+    return true;
+  };
+  return { ...chunks, next };
+}
+
+/**
+ * Gives a function that says where to read to. That is the ring of a disk's thread if the bytes will be the next to
+ * go there, just as they are. Otherwise a write could move them while another output still needs them.
+ */
+function placeFinder(copy: Copy): () => Region {
+  const { plan, buffer, records } = copy;
+  const { block } = plan.reading;
+  const [output] = records.outputs;
+  const unchanged = plan.stages.every(({ kind }) => kind === "watch") && !plan.selection;
+  if (!(output instanceof WriteBehindOutput) || !unchanged || block !== plan.writing.block) return () => buffer;
+  return () => {
+    if (!output.ok || copy.filled > 0 || records.taken % block !== 0) return buffer;
+    const { at, length } = output.room();
+    return length < 2 * block ? buffer : { at, length: Math.min(length, buffer.length) };
+  };
+}
+
 /** Reads many blocks in one call. */
 function chunkReader(copy: Copy): BulkReader {
   const { plan, input, buffer } = copy;
@@ -131,6 +166,7 @@ function chunkReader(copy: Copy): BulkReader {
   let narrowPipe = kind === "pipe" && (fullBlocks || block <= 64 * KiB);
   let readError = 0;
   const isStream = kind === "pipe" || kind === "virtual";
+  const findPlace = placeFinder(copy);
 
   // Without `fullBlocks`, only blocks that a pipe already holds are sure to be whole.
   const certain = (): number =>
@@ -143,19 +179,20 @@ function chunkReader(copy: Copy): BulkReader {
       widenPipe(fd, Math.min(WIDE_PIPE, Math.max(CHUNK, buffer.length)));
     }
     if (input.taken < plainUntil || input.shortRead > 0 || buffer.length === block) return false;
-    const length = Math.min(roundDown(Math.min(certain(), buffer.length), block), blocksLeft(copy) * block);
+    const place = findPlace();
+    const length = Math.min(roundDown(Math.min(certain(), place.length), block), blocksLeft(copy) * block);
     if (length <= block) return false;
     const start = input.taken;
-    const got = input.readOnce(buffer.at + copy.filled, length - copy.filled);
+    const got = input.readOnce(place.at + copy.filled, length - copy.filled);
     if (got < 0) readError = got;
     const held = copy.filled + Math.max(0, got);
     const whole = roundDown(held, block);
     if (got <= 0 || (held < length && !isStream)) plainUntil = start + length;
     if (held > whole && !isStream) input.moveTo(start + whole);
     copy.filled = 0;
-    if (whole > 0) passOrRewind(copy, buffer.at, whole / block);
+    if (whole > 0) passOrRewind(copy, place.at, whole / block);
     if (held > whole && isStream) {
-      copyMemory(buffer.at, buffer.at + whole, held - whole);
+      copyMemory(buffer.at, place.at + whole, held - whole);
       copy.filled = held - whole;
     }
     return true;
@@ -188,6 +225,9 @@ export function bulkReader(copy: Copy): BulkReader {
     plan.writing.rate === undefined &&
     plan.reading.block <= SMALLEST_CALL &&
     onItself.length === 0;
-  const chunks = readsAhead ? aheadReader(copy) : chunkReader(copy);
+  // Other stages convert in place, and would not leave zeros behind.
+  const keepsZeros = plan.stages.every((stage) => stage.kind === "random" || stage.kind === "pattern");
+  const readsNothing = kind === "zero" && keepsZeros && copy.buffer.length <= PROMPT_CALL;
+  const chunks = (readsAhead ? aheadReader : readsNothing ? zeroReader : chunkReader)(copy);
   return { ...chunks, next: () => skipHole() || chunks.next() };
 }

@@ -3,7 +3,7 @@
  * all the data that is ever waiting, and one thread writes it in order: what is written is an unbroken prefix.
  */
 import type { Address } from "../../../ffi/memory.ts";
-import { allocateForDirectIo } from "../../base/memory.ts";
+import { allocateForDirectIo, type Region } from "../../base/memory.ts";
 import { Feeder, planRing, Ring, type RingPlan } from "../../base/ring.ts";
 import { noThread, spawn } from "../../base/threads.ts";
 import { MiB, now } from "../../base/units.ts";
@@ -78,6 +78,11 @@ export class WriteBehindOutput extends Output {
 
   override written(): number {
     return Number(Atomics.load(this.progress, WRITTEN));
+  }
+
+  /** Waits for room in the ring. What is put there, and then written from there, is not copied. */
+  room(): Region {
+    return this.feeder.room();
   }
 
   override write(at: Address, length: number): void {
