@@ -143,6 +143,18 @@ export function joinTouching(ranges: readonly Range[]): Range[] {
   return joined;
 }
 
+/** What is left of `area` without `ranges`, which may come in any order, overlap, or reach past it. */
+export function rangesOutside(area: Range, ranges: readonly Range[]): Range[] {
+  const gaps: Range[] = [];
+  const end = area.start + area.length;
+  let at = area.start;
+  for (const { start, length } of [...ranges.toSorted((a, b) => a.start - b.start), { start: end, length: 0 }]) {
+    if (Math.min(start, end) > at) gaps.push({ start: at, length: Math.min(start, end) - at });
+    at = Math.max(at, start + length);
+  }
+  return gaps;
+}
+
 /** Zeros of a stream, and the whole members of its packed form that stand for them. */
 export interface ZeroRun extends Range {
   readonly stored: Range;

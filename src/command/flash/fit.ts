@@ -9,7 +9,7 @@ import { dataFailure, type Failure } from "../../failure.ts";
 import { backupArea, endsInBackupOf, type Gpt, gptPatches, type Patch, placeIn } from "../../image/gpt.ts";
 import { covers, findLeftovers, type Leftover } from "../../image/leftovers.ts";
 import { type ActiveTable, protectiveMbrPatches, reachOf } from "../../image/partitions.ts";
-import type { Range } from "../../plan.ts";
+import { type Range, rangesOutside } from "../../plan.ts";
 import type { Reporter } from "../../reporting.ts";
 import { type FlashedDisk, flawOf } from "./table.ts";
 
@@ -24,20 +24,6 @@ export function describeLeftover({ what, at }: Leftover, { end, kept }: FlashedD
     ? `in ${inside}, where --fit clears nothing; 'dj wipe --quick' before flashing does`
     : "past the image's end; --fit clears it";
   return `an old ${what} is left at byte ${at}, ${place}`;
-}
-
-function outside(area: Range, kept: readonly Range[]): Range[] {
-  const cut = (pieces: Range[], hole: Range): Range[] =>
-    pieces
-      .flatMap(({ start, length }) => {
-        const after = Math.max(start, hole.start + hole.length);
-        return [
-          { start, length: Math.min(length, hole.start - start) },
-          { start: after, length: start + length - after },
-        ];
-      })
-      .filter(({ length }) => length > 0);
-  return kept.reduce(cut, [area]);
 }
 
 function cannotFit({ disk }: FlashedDisk, cause: string): Failure {
@@ -63,7 +49,7 @@ function requireRoom(layout: FlashedDisk, table: ActiveTable, gpt: Gpt): void {
   if (lackOfRoom(table, gpt, disk.size) || partitions.some(({ start, length }) => start + length > area.start))
     throw cannotFit(layout, noRoomFor(area));
   const old = backupArea(gpt, placeIn(gpt, "alternateLba") + gpt.sector);
-  const inImage = outside(area, [old, ...outside(area, written)]);
+  const inImage = rangesOutside(area, [old, ...rangesOutside(area, written)]);
   if (inImage.some(({ start, length }) => disk.peek(start, length).some((byte) => byte !== 0)))
     throw cannotFit(layout, "the image has data where the backup GPT belongs");
 }
@@ -101,7 +87,7 @@ export function fitDisk(file: OpenFile, reread: () => FlashedDisk, reporter: Rep
   const patches = tablePatches(layout);
   for (const { what, at, area } of leftoversOn(layout)) {
     if (kept.some((range) => covers(range, at))) continue;
-    const zeros = outside(area, kept).map(({ start, length }) => ({ start, bytes: Buffer.alloc(length) }));
+    const zeros = rangesOutside(area, kept).map(({ start, length }) => ({ start, bytes: Buffer.alloc(length) }));
     apply(zeros, file, disk, reporter);
     say(`cleared an old ${what} at byte ${at}`);
   }

@@ -2,7 +2,7 @@
 import { hasBlkid } from "../../../ffi/blkid.ts";
 import { exactSize, humanSize, KiB, PAGE, roundDown, roundUp, SMALLEST_SECTOR } from "../../base/units.ts";
 import type { Peek, Peekable } from "../../endpoint/peek.ts";
-import { type Range, rangesWithin, totalLength } from "../../plan.ts";
+import { type Range, rangesOutside, rangesWithin, totalLength } from "../../plan.ts";
 import type { Message, Signals } from "../../reporting.ts";
 import { isExtended, type PartitionTable, readPartitionTable } from "../partitions.ts";
 import { findSignatures } from "../signatures.ts";
@@ -125,16 +125,6 @@ function pagesIn(runs: Ranges | undefined, { start: origin }: Range, shortest: n
   return ranges;
 }
 
-function between(ranges: readonly Range[], size: number): Range[] {
-  const gaps: Range[] = [];
-  let at = 0;
-  for (const { start, length } of [...ranges, { start: size, length: 0 }]) {
-    if (start > at) gaps.push({ start: at, length: start - at });
-    at = Math.max(at, start + length);
-  }
-  return gaps;
-}
-
 /** Only the first `length` bytes are wanted. `doubt` is any reason that the caller has to skip nothing. */
 export function surveyDisk(
   disk: Peekable,
@@ -158,10 +148,9 @@ export function surveyDisk(
       ...(blank[i] ?? []),
     ]);
     if (skips.reduce((count, each) => count + each.length, 0) > MOST_SKIPS) continue;
-    const byStart = (a: Range, b: Range): number => a.start - b.start;
     return {
-      used: between(skips.flat().sort(byStart), length),
-      blank: blank.flat().sort(byStart),
+      used: rangesOutside({ start: 0, length }, skips.flat()),
+      blank: blank.flat().sort((a, b) => a.start - b.start),
       volumes: findings.map(({ place, kind, reason }, i) => ({
         ...place,
         kind,
