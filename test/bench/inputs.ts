@@ -24,7 +24,7 @@ export const INPUTS = {
   "img.zst": [["img"], "zstd -q -T0 -12 img"],
   "img.gz": [["img"], "pigz -k img"],
   "img.xz": [["img"], "xz -k -T0 -7 img"],
-  "img.bz2": [["img"], "head -c 64M img | lbzip2 >img.bz2"],
+  "img.bz2": [["img"], "lbzip2 -k img"],
   // 15% in use, and old data in the rest.
   card: [["a"], `${realFiles(520)}; cat a a a a >card; mke2fs -qF -t ext4 -E nodiscard -d files card; rm -r files`],
   small: [
@@ -32,4 +32,16 @@ export const INPUTS = {
     `${realFiles(1024)}; truncate -s 8G small; mke2fs -qt ext4 -d files small; truncate -s 1T huge; mke2fs -qt ext4 -d files huge; rm -r files`,
   ],
   empty: [[], program("empty", "export {};")],
+  // Moves as many KiB as its argument says, and checks and counts nothing.
+  bare: [
+    [],
+    program(
+      "bare",
+      `import { dlopen } from "bun:ffi";
+      const call = { args: ["i32", "ptr", "i64"], returns: "i32" } as const;
+      const { read, write } = dlopen("libc.so.6", { read: call, write: call }).symbols;
+      const block = new Uint8Array(new ArrayBuffer(1024));
+      for (let left = Number(process.argv[2]); left > 0; left--) write(1, block, read(0, block, 1024));`,
+    ),
+  ],
 };

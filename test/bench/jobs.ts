@@ -1,6 +1,7 @@
 /**
  * What is measured. `least` is the ratio of the best peer's time to dj's that has to hold: one number, or one for all
- * cores and one for a single core. `inputs` are made by inputs.ts, and `disk` names the one that $D is attached to.
+ * cores and one for a single core. `inputs` are made by inputs.ts, and `disk` names the one that $D is attached to,
+ * after any options for losetup.
  */
 import { GUEST } from "../support/guest.ts";
 import { MiB } from "../support/shell.ts";
@@ -20,14 +21,14 @@ const conversion = (operands, least) => ({
   least: [least, undefined],
 });
 
-const flash = (name, image, peers, least, rounds = 3, size = "384M") => ({
+const flash = (name, image, peers, least, rounds = 3) => ({
   name: `flash ${name}`,
   inputs: [image],
   disk: "disk",
   dj: `dj flash -y --no-verify ${image} $D`,
   peers,
   before: "dd if=/dev/zero of=$D count=1 oflag=direct status=none; sync",
-  check: `cmp -n ${size} img disk`,
+  check: "cmp -n 384M img disk",
   rounds,
   least,
 });
@@ -84,11 +85,24 @@ export const JOBS = [
     least: 0.85,
   },
   {
+    name: "--per-block, against a bare loop in Bun",
+    dj: "dj -i a -o b --per-block -c 256K",
+    peers: ["./bare 262144 <a >b"],
+    inputs: ["a", "bare"],
+    before: copy.before,
+  },
+  {
     name: "start-up, 100 runs",
     inputs: ["empty"],
     dj: "for i in {1..100}; do dj </dev/null; done",
     peers: ["for i in {1..100}; do ./empty </dev/null; done"],
     least: 0.75,
+  },
+  {
+    name: "start-up, against one read and write in Bun",
+    inputs: ["bare"],
+    dj: "for i in {1..100}; do dj </dev/null; done",
+    peers: ["for i in {1..100}; do ./bare 1 </dev/null; done"],
   },
   {
     name: "one-byte blocks, 256 KiB",
@@ -121,16 +135,19 @@ export const JOBS = [
   conversion("conv=ucase", 2),
   conversion("conv=swab", 3),
   conversion("conv=block cbs=80", 1),
-  {
-    name: "read a disk",
+  ...[
+    ["read a disk", "--direct-io=on disk"],
+    ["read a disk that lies in memory", "disk"],
+  ].map(([name, disk]) => ({
+    name,
     inputs: ["disk"],
-    disk: "disk",
+    disk,
     dj: "dj -i $D -o /dev/null",
     peers: ["1M", "4M", "32M"].map((bs) => `dd if=$D of=/dev/null bs=${bs} iflag=direct`),
     check: "dj -Q -i $D | cmp - disk",
     rounds: 9,
     least: 1,
-  },
+  })),
   {
     name: "--changed, against reading the disk",
     inputs: ["disk"],
@@ -170,7 +187,7 @@ export const JOBS = [
   flash("zstd", "img.zst", [`zstd -dc img.zst | ${toDisk("4M")}`], 1),
   flash("gzip", "img.gz", [`pigz -dc img.gz | ${toDisk("4M")}`], 1),
   flash("xz, 48 MiB blocks", "img.xz", [`xz -T0 -dc img.xz | ${toDisk("4M")}`], 1),
-  flash("bzip2, 64 MiB", "img.bz2", [`lbzip2 -dc img.bz2 | ${toDisk("4M")}`], 0.8, 3, "64M"),
+  flash("bzip2", "img.bz2", [`lbzip2 -dc img.bz2 | ${toDisk("4M")}`], 0.8),
   {
     name: "backup zstd",
     inputs: ["img"],

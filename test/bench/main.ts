@@ -42,7 +42,7 @@ async function measure(job) {
       console.error(
         `short: ${job.name}, ${pinned ? "one core" : "all cores"}: ${ratio.toFixed(2)} of ${least.toFixed(2)}`,
       );
-    peers.add(/^(?:cat a \| |for .*?do (?:\.\/)?)?(\w+)/.exec(job.peers[theirs.indexOf(best)])[1]);
+    peers.add(/^(?:cat a \| |for .*?do )?(?:\.\/)?(\w+)/.exec(job.peers[theirs.indexOf(best)])[1]);
     ratios.push(ratio);
     cells.push(cell(ours), cell(best), ratio.toFixed(2));
   }
