@@ -13,7 +13,7 @@ import {
   TIOCGWINSZ,
 } from "./constants.ts";
 import { decodedDevice, type Stat } from "./files.ts";
-import { checked, rare } from "./libc.ts";
+import { checked, core, rare } from "./libc.ts";
 import { struct } from "./memory.ts";
 
 /** Offsets in `struct loop_info64` and `struct btrfs_ioctl_fs_info_args`. */
@@ -36,7 +36,7 @@ export function bytesWaiting(fd: number): number {
 }
 
 export function isTerminal(fd: number): boolean {
-  return rare().isatty(fd) === 1;
+  return core.isatty(fd) === 1;
 }
 
 export function terminalColumns(fd: number): number {
