@@ -47,7 +47,7 @@ export const JOBS = [
     dj: "dj -i a -o b",
     peers: [...dds("if=a of=b"), "cp --reflink=never a b"],
     ...copy,
-    rounds: 9,
+    rounds: 21,
     least: [1.25, 1],
   },
   { name: "file to file, untuned dd", dj: "dj -i a -o b", peers: ["dd if=a of=b"], ...copy, rounds: 1 },
@@ -57,7 +57,7 @@ export const JOBS = [
     dj: `dj -i a${toPipe}`,
     peers: [...dds("if=a", toPipe), `pv -q a${toPipe}`],
     check: "dj -Q -i a | cmp - a",
-    rounds: 7,
+    rounds: 21,
     least: [1, 1.25],
   },
   {
@@ -65,6 +65,7 @@ export const JOBS = [
     dj: "cat a | dj -F -o b",
     peers: [...dds("of=b"), "pv -q >b"].map((peer) => `cat a | ${peer}`),
     ...copy,
+    rounds: 21,
     least: [1.2, 1.15],
   },
   {
@@ -73,7 +74,7 @@ export const JOBS = [
     peers: ["dd if=/dev/zero of=b bs=1M count=1K"],
     before: "rm -f b",
     check: "cmp -n 1G b /dev/zero",
-    rounds: 9,
+    rounds: 21,
     least: [1, 0.95],
   },
   {
