@@ -70,7 +70,9 @@ export function sendFile(request, socket, data, options = {}) {
   if (framing === "chunked" && sent.length > 0) socket.write(`${sent.length.toString(16)}\r\n`);
   socket.write(sent);
   if (framing === "chunked" && sent.length > 0) socket.write(whole ? "\r\n0\r\n\r\n" : "\r\n");
-  if (whole || !stalls) socket.end();
+  if (whole) socket.end();
+  // Bun drops the bytes that reach it together with the cut, so a server that hung up at once might never get further.
+  else if (!stalls) setTimeout(() => socket.end(), 40);
 }
 
 /** A proxy that leads to `upstream`, whatever it is asked for. */
