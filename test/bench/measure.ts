@@ -61,6 +61,8 @@ export async function raceInGuest({ dj, peers, guest, rounds = 3 }, pinned) {
   const scripts = ["dj --version", ...order.map((index) => timed(commands[index]))];
   const [, ...results] = await inGuest({ ...guest, cores: pinned ? 1 : 2 }, scripts);
   const failed = results.find(({ status }) => status !== 0);
+  // QEMU 7.2's NVMe now and then loses the answers to finished requests, and the guest waits for them for good.
+  if (failed?.status === null) throw new Error("the guest stopped answering; run this job again");
   if (failed) throw new Error(failed.err);
   return commands.map((_, index) =>
     summary(results.filter((_, n) => order[n] === index).map(({ out }) => sampleOf(out))),
