@@ -1,4 +1,4 @@
-/** Keeping the page cache out of a copy, and a copy out of the page cache. */
+/** What dj asks of the page cache: to stay out of a copy, to drop what was copied, and to read ahead for a probe. */
 import { dropCache, prefetch } from "../../ffi/io.ts";
 import { KiB, MiB, PAGE, roundDown } from "../base/units.ts";
 import { callFailure } from "../failure.ts";

@@ -225,7 +225,7 @@ export function bulkReader(copy: Copy): BulkReader {
     plan.writing.rate === undefined &&
     plan.reading.block <= SMALLEST_CALL &&
     onItself.length === 0;
-  // Other stages convert in place, and would not leave zeros behind.
+  // These two only read what they are given. Others may write to it, and the zeros are used again.
   const keepsZeros = plan.stages.every((stage) => stage.kind === "random" || stage.kind === "pattern");
   const readsNothing = kind === "zero" && keepsZeros && copy.buffer.length <= PROMPT_CALL;
   const chunks = (readsAhead ? aheadReader : readsNothing ? zeroReader : chunkReader)(copy);
